@@ -1,0 +1,40 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+READY := $(VENV)/.ready
+
+.PHONY: install demo test validate lint docs benchmark pin
+
+install: $(READY)
+
+$(READY): pyproject.toml requirements-dev.txt
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --constraint requirements-dev.txt --editable '.[dev]'
+	touch $@
+
+demo: $(READY)
+	$(BIN)/pixiefw run demo -o out/demo --overwrite
+	$(BIN)/pixiefw plot out/demo
+
+test: $(READY)
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+
+validate: $(READY)
+	$(BIN)/pytest -m full --capture no
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+docs: $(READY)
+	$(BIN)/python scripts/make_reference.py
+
+benchmark: $(READY)
+	$(PYTHON) -m venv .peers
+	.peers/bin/python -m pip install --quiet litebird_sim==0.18.0
+	$(BIN)/python benchmarks/throughput.py --peer-python .peers/bin/python --peer-script $(PEER)
+
+pin:
+	$(BIN)/python -m pip freeze --exclude pixiefw > requirements-dev.txt

@@ -1,0 +1,29 @@
+"""Time-domain simulation of systematic errors in the PIXIE spectrometer.
+
+This module runs missions and opens results; plugins are written against `pixiefw.api`.
+"""
+
+from importlib.metadata import version
+
+from pixiefw.core.config import Config
+from pixiefw.core.errors import ConfigError, PixiefwError, PluginError
+from pixiefw.core.store import open_results
+from pixiefw.project import describe, init, list_plugins
+from pixiefw.readers.config import load_config
+from pixiefw.running import channels, check, run
+
+__version__ = version("pixiefw")
+__all__ = [
+    "Config",
+    "ConfigError",
+    "PixiefwError",
+    "PluginError",
+    "channels",
+    "check",
+    "describe",
+    "init",
+    "list_plugins",
+    "load_config",
+    "open_results",
+    "run",
+]

@@ -1,0 +1,5 @@
+"""``python -m pixiefw``."""
+
+from pixiefw.cli import main
+
+main()

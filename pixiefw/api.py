@@ -1,0 +1,119 @@
+"""All that a plugin may import. The built-in plugins import nothing else from pixiefw."""
+
+from pixiefw.core.arrays import Bools, Complexes, Floats, Ints
+from pixiefw.core.beam import Beam, Lobe, Rays
+from pixiefw.core.colored import add_power_law
+from pixiefw.core.config import Components
+from pixiefw.core.cube import bin_stokes, cube_dataset, frequency_coords, on_map, pixel_coords
+from pixiefw.core.errors import ConfigError
+from pixiefw.core.harmonics import (
+    Frame,
+    alm_indices,
+    gaussian_alm,
+    rotate_to_ecliptic,
+    to_ecliptic,
+    truncate_alm,
+)
+from pixiefw.core.instrument import DETECTORS, PORTS, Detector, Mode, Port
+from pixiefw.core.light import Light, Throughput
+from pixiefw.core.mission import ScanPlan
+from pixiefw.core.model import InputFile
+from pixiefw.core.observation import Observation
+from pixiefw.core.plugin import (
+    Component,
+    Correction,
+    Injector,
+    Jackknife,
+    Mapper,
+    Measurement,
+    Source,
+)
+from pixiefw.core.projection import Projection
+from pixiefw.core.randomness import Random
+from pixiefw.core.response import Channels
+from pixiefw.core.ring import Ring
+from pixiefw.core.scan import Scan, Stage
+from pixiefw.core.setup import Nside, Setup
+from pixiefw.core.sky import Emission, Sky
+from pixiefw.core.spectrum import (
+    CO_GHZ,
+    LIGHT_M_S,
+    REFERENCE_K,
+    Spectrum,
+    blackbody,
+    blackbody_excess,
+    blackbody_slope,
+    rayleigh_jeans,
+    reduced_frequency,
+)
+from pixiefw.core.sums import Binned, Sums
+from pixiefw.core.timeline import Timeline
+from pixiefw.hooks import hookimpl
+from pixiefw.readers.healpix import read_map
+from pixiefw.readers.table import read_table
+
+__all__ = [
+    "CO_GHZ",
+    "DETECTORS",
+    "LIGHT_M_S",
+    "PORTS",
+    "REFERENCE_K",
+    "Beam",
+    "Binned",
+    "Bools",
+    "Channels",
+    "Complexes",
+    "Component",
+    "Components",
+    "ConfigError",
+    "Correction",
+    "Detector",
+    "Emission",
+    "Floats",
+    "Frame",
+    "Injector",
+    "InputFile",
+    "Ints",
+    "Jackknife",
+    "Light",
+    "Lobe",
+    "Mapper",
+    "Measurement",
+    "Mode",
+    "Nside",
+    "Observation",
+    "Port",
+    "Projection",
+    "Random",
+    "Rays",
+    "Ring",
+    "Scan",
+    "ScanPlan",
+    "Setup",
+    "Sky",
+    "Source",
+    "Spectrum",
+    "Stage",
+    "Sums",
+    "Throughput",
+    "Timeline",
+    "add_power_law",
+    "alm_indices",
+    "bin_stokes",
+    "blackbody",
+    "blackbody_excess",
+    "blackbody_slope",
+    "cube_dataset",
+    "frequency_coords",
+    "gaussian_alm",
+    "hookimpl",
+    "on_map",
+    "pixel_coords",
+    "rayleigh_jeans",
+    "read_map",
+    "read_table",
+    "reduced_frequency",
+    "rotate_to_ecliptic",
+    "to_ecliptic",
+    "truncate_alm",
+]

@@ -1,0 +1,1 @@
+"""Mission, instrument, signal chain, registry, runner and store. Names no plugin."""

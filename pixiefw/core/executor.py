@@ -1,0 +1,96 @@
+"""Runs a pass on Dask, and folds its results in a fixed order with few of them in memory."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, Protocol
+
+import dask.threaded
+from threadpoolctl import threadpool_limits
+
+from pixiefw.core.errors import ConfigError
+from pixiefw.core.job import Fits, Job, Partial
+
+Fold = Callable[[Sequence[int], Partial], None]
+
+
+class Executor(Protocol):
+    """Calls `fold` with each batch of scans and its result, in the order of `batches`."""
+
+    def __call__(
+        self, batches: Sequence[Sequence[int]], fits: Fits, final: bool, fold: Fold, /
+    ) -> None:
+        """Run one pass."""
+
+
+def local_cores() -> int:
+    """Return the number of cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextmanager
+def executor(job: Job, workers: int, scheduler: str | None) -> Iterator[Executor]:
+    """Yield an executor on local threads, or on the cluster at `scheduler`."""
+    # With one BLAS thread the order of every sum is fixed, and workers do not compete.
+    with threadpool_limits(1):
+        if scheduler is None:
+            with ThreadPoolExecutor(workers) as pool:
+                yield partial(_on_threads, job, pool, workers)
+            return
+        from distributed import Client
+
+        try:
+            client = Client(scheduler, timeout=10, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise ConfigError(f"there is no Dask scheduler at {scheduler}: {error}") from None
+        with client:
+            yield partial(_on_cluster, client, client.submit(_identity, job, pure=False))
+
+
+def _on_threads(
+    job: Job,
+    pool: ThreadPoolExecutor,
+    workers: int,
+    batches: Sequence[Sequence[int]],
+    fits: Fits,
+    final: bool,
+    fold: Fold,
+) -> None:
+    def work(number: int, *_: None) -> Partial:
+        return job.run(batches[number], fits, final)
+
+    def add(number: int, result: Partial, *_: None) -> None:
+        fold(batches[number], result)
+
+    graph: dict[Any, Any] = {}
+    for n in range(len(batches)):
+        # Waiting for an earlier fold is what bounds the memory.
+        wait = [("fold", n - workers - 1)] if n > workers else []
+        graph["work", n] = (work, n, *wait)
+        graph["fold", n] = (add, n, ("work", n), *([("fold", n - 1)] if n else []))
+    dask.threaded.get(graph, ("fold", len(batches) - 1), pool=pool)
+
+
+def _identity(job: Job) -> Job:
+    return job
+
+
+def _work(job: Job, batch: Sequence[int], fits: Fits, final: bool) -> Partial:
+    with threadpool_limits(1):
+        return job.run(batch, fits, final)
+
+
+def _on_cluster(
+    client: Any, job: Any, batches: Sequence[Sequence[int]], fits: Fits, final: bool, fold: Fold
+) -> None:
+    running: deque[tuple[Sequence[int], Any]] = deque()
+    window = 2 * max(1, sum(client.nthreads().values()))
+    task = partial(_work, fits=fits, final=final)
+    for number, batch in enumerate(batches, 1):
+        running.append((batch, client.submit(task, job, batch, pure=False)))
+        while running and (len(running) >= window or number == len(batches)):
+            done, future = running.popleft()
+            fold(done, future.result())

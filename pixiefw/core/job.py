@@ -1,0 +1,138 @@
+"""What one task does: simulate a few scans, correct them, and measure or bin them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import xarray as xr
+
+from pixiefw.core.chain import Chain, Packages, blame, random_of
+from pixiefw.core.config import Config
+from pixiefw.core.cube import bin_stokes, cube_dataset
+from pixiefw.core.errors import ConfigError
+from pixiefw.core.mission import ScanPlan
+from pixiefw.core.observation import Observation
+from pixiefw.core.plugin import Correction, Measurement, Reducer
+from pixiefw.core.ring import Ring, Stokes
+from pixiefw.core.scan import Stage
+from pixiefw.core.sums import Binned, Sums
+
+Variant = str | None
+"""The label of the effect that is left out, or None for the run itself."""
+Fits = Mapping[tuple[Variant, str], xr.Dataset | None]
+Measurements = dict[tuple[Variant, str], dict[ScanPlan, Measurement]]
+_EFFECTS, _FITS = "effects", "fits"
+
+
+@dataclass
+class Partial:
+    """What some scans add to a pass."""
+
+    binned: list[tuple[str, str, Binned]] = field(default_factory=list)
+    """Group, key within it, and the sums."""
+    measured: Measurements = field(default_factory=dict)
+
+
+class Job:
+    """A config, ready to run. It is shared by threads, and pickled for a cluster."""
+
+    def __init__(self, config: Config, packages: Packages) -> None:
+        self.config, self.packages = config, packages
+        self.setup = config.setup()
+        corrections = [step for step in config.transforms if isinstance(step, Correction)]
+        self.corrections = sorted(corrections, key=lambda step: (-step.undoes, step.key))
+        steps = (*config.transforms, *config.jackknives)
+        self.reducers = [step for step in steps if isinstance(step, Reducer)]
+        self.fitting_passes = max((step.passes for step in corrections), default=0)
+
+    def prepare(self) -> None:
+        """Refuse what cannot work, and read the inputs."""
+        config = self.config
+        for effect in config.effects:
+            if config.source.recorded and effect.stage < Stage.ABSORBER:
+                raise ConfigError(
+                    f"effect {effect.key!r} acts on light, at Stage.{effect.stage.name}, but "
+                    f"source {config.source.key!r} gives samples; remove the effect"
+                )
+        groups = [_EFFECTS, _FITS, *(reducer.group for reducer in self.reducers)]
+        if taken := {group for group in groups if groups.count(group) > 1}:
+            raise ConfigError(f"transforms: {min(taken)!r} would be written twice; change a label")
+        for plugin in config.all_plugins():
+            with blame(plugin, self.packages, "before the run"):
+                try:
+                    plugin.check(self.setup)
+                except ValueError as error:
+                    raise ConfigError(f"{plugin.kind} {plugin.key!r}: {error}") from None
+        with blame(config.source, self.packages, "before the run"):
+            config.source.prepare(self.setup, random_of(config, config.source))
+
+    def run(self, indices: Sequence[int], fits: Fits, final: bool) -> Partial:
+        """Process scans for a fitting pass, or for the `final` one that makes the products."""
+        partial = Partial()
+        chain = Chain(self.config, self.setup, self.packages)
+        for index in indices:
+            self._run_scan(chain, index, fits, final, partial)
+        return partial
+
+    def solve(self, measured: Measurements, fits: Fits) -> Fits:
+        """Return the fits, renewed from a pass's measurements."""
+        renewed = dict(fits)
+        steps = {step.key: step for step in self.corrections}
+        for key, scans in measured.items():
+            with blame(steps[key[1]], self.packages, "in its fit"):
+                renewed[key] = steps[key[1]].solve(scans, self.setup, fits.get(key))
+        return renewed
+
+    def finish(self, sums: Mapping[str, Mapping[str, Sums]], fits: Fits) -> dict[str, xr.Dataset]:
+        """Return every product by its path in the store."""
+        products: dict[str, xr.Dataset] = {}
+        for reducer in self.reducers:
+            with blame(reducer, self.packages, "after the last scan"):
+                datasets = reducer.finish(sums.get(reducer.group, {}), self.setup)
+            products |= {f"{reducer.group}/{p}".rstrip("/"): d for p, d in datasets.items()}
+        for path, cube in sums.get(_EFFECTS, {}).items():
+            mode = next(mode for mode in self.setup.mission.modes if mode == path.split("/")[1])
+            dataset = cube_dataset(self.setup, mode, cube)
+            meaning = "the run with the effect less the run without"
+            products[f"{_EFFECTS}/{path}"] = dataset.assign_attrs(intensity=meaning)
+        for (variant, label), fit in fits.items():
+            if variant is None and fit is not None:
+                products[f"{_FITS}/{label}"] = fit
+        return products
+
+    def _run_scan(self, chain: Chain, index: int, fits: Fits, final: bool, out: Partial) -> None:
+        each = self.config.output.effect_cubes
+        stokes: dict[str, dict[Variant, Stokes]] = {"": {}, "/uncorrected": {}}
+        when = f"in scan {index}"
+        scans = chain.observe_each(index) if each else iter([(None, chain.observe(index))])
+        for variant, observation in scans:
+            if final and each and self.corrections:
+                stokes["/uncorrected"][variant] = Ring(observation).stokes()
+            ring = self._correct(observation, variant, fits)
+            for step in self.corrections:
+                if final != bool(step.passes) and (variant is None or not final):
+                    with blame(step, self.packages, when):
+                        found = step.measure(ring, fits.get((variant, step.key)))
+                    out.measured.setdefault((variant, step.key), {})[ring.plan] = found
+            if final and each:
+                stokes[""][variant] = ring.stokes()
+            for reducer in self.reducers if final and variant is None else ():
+                with blame(reducer, self.packages, when):
+                    out.binned += [(reducer.group, *item) for item in reducer.bin(ring).items()]
+            del ring, observation  # lets the next variant reuse their memory
+        plan = self.setup.mission.plan(index)
+        nside = self.config.output.effect_nside or self.config.map.nside
+        for suffix, by_variant in stokes.items():
+            for label in filter(None, by_variant):
+                binned = bin_stokes(self.setup, plan, by_variant[None] - by_variant[label], nside)
+                out.binned.append((_EFFECTS, f"{label}/{plan.mode}{suffix}", binned))
+
+    def _correct(self, observation: Observation, variant: Variant, fits: Fits) -> Ring:
+        when = f"in scan {observation.plan.index}"
+        for step in self.corrections:
+            with blame(step, self.packages, when):
+                step.correct_samples(observation, fits.get((variant, step.key)))
+        ring = Ring(observation)
+        for step in self.corrections:
+            with blame(step, self.packages, when):
+                step.correct_ring(ring, fits.get((variant, step.key)))
+        return ring

@@ -1,0 +1,148 @@
+"""The clocks, the scan strategy and the calibrator schedule (Kogut et al. 2023, §2).
+
+A scan is one great circle at fixed ecliptic longitude λ. It starts at the north pole,
+where λ steps. At angle α along it,
+
+    boresight = (sin α cos λ, sin α sin λ, cos α),   e₁ = ∂boresight/∂α,
+    e₂ = (−sin λ, cos λ, 0), which points at the Sun,
+
+and the instrument's x axis is e₁ cos γ + e₂ sin γ, with γ the spin angle.
+"""
+
+from dataclasses import dataclass
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import Field, PositiveFloat, PositiveInt, model_validator
+
+from pixiefw.core.instrument import PORTS, Mode, Port
+from pixiefw.core.model import Model
+
+DAY_S = 86_400.0
+HALF_YEAR_DAYS = 182.625
+MAX_SCANS = 1_000_000
+
+
+@dataclass(frozen=True)
+class ScanPlan:
+    """What the spacecraft is told to do during one scan."""
+
+    index: int
+    """Scans since the start of the mission, simulated or not."""
+    mode: Mode
+    longitude_rad: float
+    spin_direction: int
+    calibrator_port: Port | None
+    """The port that the calibrator blocks; None when it is stowed."""
+    calibrator_setpoint_k: float | None
+
+    @property
+    def sky_ports(self) -> tuple[Port, ...]:
+        """The ports that see the sky."""
+        return tuple(port for port in PORTS if port != self.calibrator_port)
+
+
+class Mission(Model):
+    """The ``[mission]`` table."""
+
+    days: PositiveFloat | None = Field(
+        None, description="Duration, rounded to whole scans. Default: 182.625, the whole sky once."
+    )
+    scans: PositiveInt | None = Field(None, description="Duration in scans, instead of `days`.")
+    mode: Literal["distortion", "polarization", "both"] = Field(
+        "distortion", description="Calibrator in, stowed, or the two in alternate scans."
+    )
+    thin: PositiveInt = Field(
+        1, description="Simulate one calibrator cycle in this many, the same ones each half orbit."
+    )
+    stroke_s: float = Field(4.0, gt=0, description="Duration of one mirror stroke.")
+    strokes_per_spin: int = Field(12, ge=12, multiple_of=2, description="Sets the spin period.")
+    spins_per_scan: int = Field(384, ge=8, multiple_of=2, description="Sets the scan period.")
+    orbit_days: PositiveFloat = Field(
+        365.25, description="Orbital period, rounded to whole calibrator cycles in each half."
+    )
+    spin_reversal_orbits: float = Field(
+        1.0, ge=0, description="Orbits between reversals of the spin; 0 for never."
+    )
+    calibrator_ports: tuple[Port, ...] = Field(
+        PORTS, min_length=1, description="The ports that the calibrator blocks in turn."
+    )
+    calibrator_k: tuple[Annotated[float, Field(ge=1, le=50)], ...] = Field(
+        (2.730, 2.720), min_length=1, description="Setpoints, each held for one turn of the ports."
+    )
+    housekeeping_per_stroke: PositiveInt = Field(4, description="Thermometer readings a stroke.")
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.days is not None and self.scans is not None:
+            raise ValueError("give days or scans, not both")
+        if self.scan_count < 1:
+            raise ValueError(f"days is under one scan, {self.scan_s / DAY_S:.3g} days; raise it")
+        if self.scan_count > MAX_SCANS:
+            raise ValueError(f"{self.scan_count} scans is over the limit of {MAX_SCANS}")
+        if self.scans_per_orbit == 0:
+            raise ValueError("orbit_days is shorter than one calibrator cycle; raise it")
+        return self
+
+    @property
+    def spin_s(self) -> float:
+        """The spin period."""
+        return self.stroke_s * self.strokes_per_spin
+
+    @property
+    def scan_s(self) -> float:
+        """The scan period."""
+        return self.spin_s * self.spins_per_scan
+
+    @property
+    def strokes_per_scan(self) -> int:
+        """Strokes in one great circle; the first is forward, and they alternate."""
+        return self.strokes_per_spin * self.spins_per_scan
+
+    @property
+    def scan_count(self) -> int:
+        """Scans in the mission, before thinning."""
+        return self.scans or round((self.days or HALF_YEAR_DAYS) * DAY_S / self.scan_s)
+
+    @property
+    def cycle_scans(self) -> int:
+        """Scans after which the calibrator's schedule repeats."""
+        return len(self.calibrator_ports) * len(self.calibrator_k) * len(self.modes)
+
+    @property
+    def scans_per_orbit(self) -> int:
+        """Scans in one orbit; the second half retraces the rings of the first."""
+        unit = 2 * self.cycle_scans
+        return unit * round(self.orbit_days * DAY_S / self.scan_s / unit)
+
+    @property
+    def modes(self) -> tuple[Mode, ...]:
+        """The modes that the schedule holds."""
+        return ("distortion", "polarization") if self.mode == "both" else (self.mode,)
+
+    def scan_indices(self) -> list[int]:
+        """Return the scans that are simulated."""
+        cycles = self.scans_per_orbit // 2 // self.cycle_scans
+        count = max(1, round(cycles / self.thin))
+        kept = {step * cycles // count for step in range(count)}
+        return [i for i in range(self.scan_count) if i // self.cycle_scans % cycles in kept]
+
+    def plan(self, index: int) -> ScanPlan:
+        """Return the commands for one scan."""
+        turn, slot = divmod(index, len(self.modes))
+        mode = self.modes[slot]
+        step, side = divmod(turn, len(self.calibrator_ports))
+        deployed = mode == "distortion"
+        per_orbit = self.scans_per_orbit
+        per_reversal = self.spin_reversal_orbits * per_orbit
+        return ScanPlan(
+            index=index,
+            mode=mode,
+            # The half step keeps rings off the meridians that HEALPix pixels meet on.
+            longitude_rad=2 * np.pi * (index % per_orbit + 0.5) / per_orbit,
+            spin_direction=-1 if per_reversal and index // per_reversal % 2 else 1,
+            calibrator_port=self.calibrator_ports[side] if deployed else None,
+            calibrator_setpoint_k=(
+                self.calibrator_k[step % len(self.calibrator_k)] if deployed else None
+            ),
+        )

@@ -1,0 +1,176 @@
+"""The kinds of plugin. A plugin is an immutable table of parameters with a few methods.
+
+Several scans run at once in threads, so a plugin keeps no state between calls. What is
+costly to build goes through `Setup.once`.
+"""
+
+from abc import abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, ClassVar
+
+import xarray as xr
+from numpy.typing import NDArray
+from pydantic import Field, SerializerFunctionWrapHandler, model_serializer
+
+from pixiefw.core.mission import ScanPlan
+from pixiefw.core.model import Model
+from pixiefw.core.observation import Observation
+from pixiefw.core.randomness import Random
+from pixiefw.core.ring import Ring
+from pixiefw.core.scan import Scan, Stage
+from pixiefw.core.setup import Setup
+from pixiefw.core.sky import Emission
+from pixiefw.core.sums import Binned, Sums
+
+NAME_PATTERN = r"^[A-Za-z][A-Za-z0-9_-]*$"
+Measurement = dict[str, NDArray[Any]]
+
+
+class Plugin(Model):
+    """What all kinds share."""
+
+    name: ClassVar[str]
+    """The ``type`` that selects this plugin in a config."""
+    kind: ClassVar[str]
+
+    label: str | None = Field(
+        None,
+        pattern=NAME_PATTERN,
+        description="Names this entry's results and random streams. Default: its type.",
+    )
+
+    @property
+    def key(self) -> str:
+        """The label, or else the name."""
+        return self.label or self.name
+
+    def check(self, setup: Setup) -> None:
+        """Raise ValueError, before any work, if the plugin cannot be used in this run."""
+
+    @model_serializer(mode="wrap")
+    def _with_type(self, handler: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        return {"type": self.name, **handler(self)}
+
+
+class Source(Plugin):
+    """Starts each scan, with light or with samples."""
+
+    kind = "source"
+    recorded: ClassVar[bool] = False
+    """True if it gives samples, on which effects before `Stage.ABSORBER` cannot act."""
+
+    def prepare(self, setup: Setup, random: Random) -> None:
+        """Read inputs before any work, so that bad ones are reported at once."""
+
+    @abstractmethod
+    def fill(self, scan: Scan, random: Random) -> None:
+        """Set ``scan.sky``; or, if `recorded`, call ``scan.load`` and set the housekeeping."""
+
+
+class Component(Plugin):
+    """A part of the sky."""
+
+    kind = "component"
+
+    @abstractmethod
+    def emissions(self, lmax: int, random: Random) -> Iterable[Emission]:
+        """Return spectra with their patterns, band-limited to `lmax`."""
+
+
+class Injector(Plugin):
+    """A systematic effect. Injectors run by stage, and within a stage by label."""
+
+    kind = "effect"
+    stage: ClassVar[Stage]
+
+    @property
+    def lead_in_s(self) -> float:
+        """How much of the scan before, as it reached this injector, `apply` needs.
+
+        It arrives as ``scan.lead_in_w``, which is None in the mission's first scan.
+        """
+        return 0.0
+
+    @abstractmethod
+    def apply(self, scan: Scan, random: Random) -> None:
+        """Change the scan in place."""
+
+
+class Transform(Plugin):
+    """A step of the pipeline: a `Correction` or a `Mapper`."""
+
+    kind = "transform"
+
+
+class Correction(Transform):
+    """Removes an effect, from samples and housekeeping alone.
+
+    In each fitting pass over the mission, all corrections are applied with their last fit
+    (None at first), each one measures what is left, and each solves for a better fit.
+    The last fit is applied in the pass that makes the maps, and stored under ``fits``.
+    """
+
+    undoes: ClassVar[Stage]
+    """Corrections run from the last stage back to the first."""
+
+    @property
+    def passes(self) -> int:
+        """Fitting passes needed. With none, `measure` and `solve` report on the last pass."""
+        return 0
+
+    def correct_samples(self, observation: Observation, fit: xr.Dataset | None) -> None:
+        """Change samples, flags, housekeeping or the zero path, in place."""
+
+    def correct_ring(self, ring: Ring, fit: xr.Dataset | None) -> None:
+        """Change ``ring.gain``, or call ``ring.subtract``."""
+
+    def measure(self, ring: Ring, fit: xr.Dataset | None) -> Measurement:
+        """Return the few numbers that `solve` needs from this scan."""
+        return {}
+
+    def solve(
+        self, scans: Mapping[ScanPlan, Measurement], setup: Setup, fit: xr.Dataset | None
+    ) -> xr.Dataset | None:
+        """Return fitted values with their errors, given what was measured with `fit` applied."""
+        return None
+
+
+class Reducer(Plugin):
+    """Sums scans into a product."""
+
+    @property
+    def group(self) -> str:
+        """Where the product goes in the store."""
+        return self.key
+
+    @abstractmethod
+    def bin(self, ring: Ring) -> Mapping[str, Binned]:
+        """Return what this scan adds to each of the plugin's sums."""
+
+    @abstractmethod
+    def finish(self, sums: Mapping[str, Sums], setup: Setup) -> Mapping[str, xr.Dataset]:
+        """Return datasets by their path below `group`; "" is the group itself."""
+
+
+class Mapper(Reducer, Transform):
+    """Makes maps or cubes from corrected scans."""
+
+
+class Jackknife(Reducer):
+    """A null test, summed in the same pass as the sky."""
+
+    kind = "jackknife"
+
+    @property
+    def group(self) -> str:
+        """``jackknives/<label>``."""
+        return f"jackknives/{self.key}"
+
+
+def nested(plugins: Sequence[Plugin]) -> list[Plugin]:
+    """Return these plugins and all that they hold."""
+    found = []
+    for plugin in plugins:
+        values = [v for _, value in plugin for v in (value if type(value) is tuple else [value])]
+        found += [plugin, *nested([value for value in values if isinstance(value, Plugin)])]
+    return found

@@ -1,0 +1,262 @@
+"""One scan as calibrated spectra around its ring, split into spin moments.
+
+The beam moves by about a pixel in each spin, so the strokes of one spin do not look at
+the same place, and fitting them together would leak temperature into polarization.
+Instead the scan is Fourier transformed along the ring. Spin moment m is the band of
+modes within half the spin frequency of m times it, and is evaluated at common points:
+
+    spectrum(α, γ) = Σ_m [C_m(α) cos mγ + S_m(α) sin mγ]
+
+A detector reads  a·I + b·h·(Q cos 2γ + U sin 2γ),  where a and b are its signs and h is
+the number of ports that see the sky. Strokes alternate in direction, so with 12 to a
+spin S_6 is forward less reverse, and the part of moment m that is odd in the stroke
+appears in the imaginary part of moment 6 − m.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import ducc0
+import numpy as np
+from numpy.typing import NDArray
+
+from pixiefw.core.arrays import Complexes, Floats
+from pixiefw.core.instrument import WIRING
+from pixiefw.core.jit import kernel
+from pixiefw.core.light import BLACKBODY
+from pixiefw.core.observation import Observation
+from pixiefw.core.render import watts_per_jy_sr_ghz
+from pixiefw.core.response import Channels
+from pixiefw.core.spectrum import REFERENCE_K, blackbody_excess
+
+NOISE_MOMENT = 3
+# Keeps the rows of the work array from falling on the same cache lines.
+_PADDING = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Stokes:
+    """I, Q and U around one ring. Real and imaginary parts are those of the spectrum."""
+
+    values: Complexes
+    """(I Q U, spin, channel) in Jy/sr."""
+    noise_draws: tuple[Complexes, Complexes]
+    """For I and for Q or U: (draw, channel) sky-free values with the noise of one spin."""
+    weight: Floats
+    """The good share of each stroke."""
+
+    def __sub__(self, other: "Stokes") -> "Stokes":
+        (i, p), (other_i, other_p) = self.noise_draws, other.noise_draws
+        return replace(
+            self, values=self.values - other.values, noise_draws=(i - other_i, p - other_p)
+        )
+
+
+class Ring:
+    """The spectra of one scan. They are computed when asked for."""
+
+    def __init__(self, observation: Observation) -> None:
+        self.observation = observation
+        self.setup = setup = observation.setup
+        self.plan = plan = observation.plan
+        self.channels = Channels(setup, plan.mode, observation.zero_path_m)
+        self.good = observation.fill_gaps()
+        """The unflagged share of each (detector, stroke)."""
+        wiring = np.array([WIRING[name] for name in observation.detectors])
+        self.intensity_sign: Floats = wiring[:, 0] * (-1.0 if plan.calibrator_port == "A" else 1.0)
+        """The sign a of each detector. Stowed, I is port A less port B."""
+        self.polarization_sign: Floats = 1.0 * wiring[:, 0] * wiring[:, 1]
+        """The sign b of each detector."""
+        self.gain = np.ones((len(wiring), self.channels.frequency_ghz.size))
+        """Each (detector, channel) is divided by this. Corrections may change it."""
+        # Detectors are mixed before the costly transforms; I and Q then need one mix each.
+        signs = [wiring[:, 0], wiring[:, 0] * wiring[:, 1], wiring[:, 1], wiring[:, 1] ** 2]
+        self._mixes = np.array(signs) / 2 if len(wiring) == 4 else np.eye(len(wiring))
+        self._ring_modes: dict[int, Floats] = {}
+        self._moments: dict[tuple[int, int, int], Complexes] = {}
+        self._subtracted: list[tuple[int, NDArray[Any]]] = []
+
+    def subtract(self, m: int, model: NDArray[Any]) -> None:
+        """Take a model from moment m; it broadcasts to (detector, cos sin, spin, channel)."""
+        self._subtracted.append((m, np.array(model, ndmin=4)))
+
+    def moment(self, m: int, weights: Floats, points: int | None = None) -> Complexes:
+        """Return C_m and S_m of a weighted sum of detectors, as (2, point, channel) in Jy/sr.
+
+        `weights` is (detector,) or (detector, point). With fewer `points` than spins the
+        ring is smoothed to that many, which is faster. Moment 0 has no S_m and is
+        (1, point, channel); the known calibrator and blackbody signals are taken from it.
+        """
+        points = points or self.setup.mission.spins_per_scan
+        if not 0 <= 2 * m <= self.setup.mission.strokes_per_spin:
+            raise ValueError(f"moment {m} is beyond half the strokes in a spin")
+        weights = np.reshape(weights, (len(self.gain), -1, 1))
+        total = np.zeros((2 if m else 1, points, self.gain.shape[1]), complex)
+        for mix, share in self._shares(weights):
+            if (mix, m, points) not in self._moments:
+                self._moments[mix, m, points] = self._mix_moment(mix, m, points)
+            total += share * self._moments[mix, m, points]
+        if m == 0:
+            total -= (weights * self._known[:, None]).sum(axis=0)
+        for _, model in (entry for entry in self._subtracted if entry[0] == m):
+            total -= (weights[:, None] * _resample(model[:, : len(total)], points)).sum(axis=0)
+        return total
+
+    def noise_draws(self, weights: Floats) -> Complexes:
+        """Return (draw, channel) values with the noise of one spin of ``moment(0, weights)``.
+
+        They are the ring modes in the outer half of moment 3, which holds no sky and
+        none of the slow signals that are locked to the spin.
+        """
+        spins = self.setup.mission.spins_per_scan
+        outer = np.arange(spins // 4, spins // 2)
+        modes = NOISE_MOMENT * spins + np.concatenate([-outer, outer])
+        total = np.zeros((2 * modes.size, self.gain.shape[1]), complex)
+        for mix, share in self._shares(np.reshape(weights, (-1, 1, 1)) * np.sqrt(2 * spins)):
+            if (mix, -1, 0) not in self._moments:
+                band = self._band(mix, modes)
+                planes = np.concatenate([band.real, band.imag])
+                self._moments[mix, -1, 0] = self.channels.transform(planes)
+            total += share * self._moments[mix, -1, 0]
+        return total
+
+    @cached_property
+    def detector_weights(self) -> Floats:
+        """Inverse-variance weights as (detector, spin), which sum to 1 in each spin."""
+        instrument = self.setup.instrument
+        efficiency = np.array([instrument.efficiency[name] for name in instrument.detectors])
+        good = self.good.reshape(len(efficiency), self.setup.mission.spins_per_scan, -1).mean(2)
+        if (good == good[:, :1]).all():
+            good = good[:, :1]
+        weights = (efficiency[:, None] / efficiency.max()) ** 2 * np.where(good.any(0), good, 1)
+        return np.asarray(weights / weights.sum(axis=0))
+
+    def stokes(self) -> Stokes:
+        """Return I, Q and U from all detectors."""
+        for_i = self.detector_weights * self.intensity_sign[:, None]
+        for_p = self.detector_weights * self.polarization_sign[:, None] / len(self.plan.sky_ports)
+        return Stokes(
+            np.concatenate([self.moment(0, for_i), self.moment(2, for_p)]),
+            (self.noise_draws(for_i.mean(1)), self.noise_draws(np.sqrt(2) * for_p.mean(1))),
+            self.good.mean(axis=0),
+        )
+
+    @cached_property
+    def _sky_transmission(self) -> float:
+        return float(np.mean([self.setup.instrument.transmission[p] for p in self.plan.sky_ports]))
+
+    @cached_property
+    def _known(self) -> Floats:
+        """What each detector would read, by channel, from a 2.725 K sky."""
+        transmission = self.setup.instrument.transmission
+        known = (transmission["A"] - transmission["B"]) * self.channels.response(BLACKBODY)
+        if (port := self.plan.calibrator_port) is not None:
+            excess_k = float(np.mean(self.observation.housekeeping["calibrator_k"] - REFERENCE_K))
+            excess = self.channels.response(lambda ghz: blackbody_excess(ghz, excess_k))
+            known += (1 if port == "A" else -1) * transmission[port] * excess
+        signs = [WIRING[name].fringe for name in self.observation.detectors]
+        return np.outer(signs, known / self._sky_transmission)
+
+    def _shares(self, weights: Floats) -> list[tuple[int, Floats]]:
+        """Return the mixes that a sum of detectors needs, with their factors."""
+        shares = np.tensordot(self._mixes, weights / self.gain[:, None], 1)
+        sizes = abs(shares).max(axis=(1, 2))
+        return [(int(mix), shares[mix]) for mix in np.flatnonzero(sizes > 1e-15 * sizes.max())]
+
+    def _mix_moment(self, mix: int, m: int, points: int) -> Complexes:
+        mission = self.setup.mission
+        # The mode halfway between two moments belongs to neither.
+        offsets = np.arange(1 - points // 2 if m else 0, points // 2)
+        band = self._band(mix, m * mission.spins_per_scan + offsets, np.pi * offsets / points)
+        if m == 0:
+            modes = np.concatenate([band, np.zeros_like(band[:1])])
+            planes = ducc0.fft.c2r(modes, axes=(0,), lastsize=points, forward=False)[None]
+        else:
+            modes = np.zeros((points, band.shape[1]), complex)
+            modes[offsets] = band
+            ducc0.fft.c2c(modes, axes=(0,), forward=False, out=modes)
+            scale = 1 if 2 * m == mission.strokes_per_spin else 2
+            planes = np.empty((2, *modes.shape))
+            np.multiply(modes.real, scale, out=planes[0])
+            np.multiply(modes.imag, -scale * self.plan.spin_direction, out=planes[1])
+        return self.channels.transform(planes)
+
+    def _band(self, mix: int, modes: NDArray[Any], phase: Floats | float = 0.0) -> Complexes:
+        """Return Fourier coefficients in the ring angle, as (mode, rising delay)."""
+        if mix not in self._ring_modes:
+            self._transform_along_ring(mix)
+        packed = self._ring_modes[mix]
+        strokes, samples = self.setup.shape[1:]
+        factor = np.exp(1j * (phase - np.pi * modes / strokes)) / strokes
+        band = _unpack(packed, modes, factor, samples)
+        if self.setup.map.demodulation == "sample":
+            # A delay is passed early in one direction and late in the other.
+            lag = np.outer(modes, self.setup.stroke_position * np.pi / strokes)
+            odd = _unpack(packed, modes + strokes // 2, -1j * factor, samples)
+            band = band * np.cos(lag) + odd * np.sin(lag)
+        return band
+
+    def _transform_along_ring(self, mix: int) -> None:
+        _, strokes, samples = self.setup.shape
+        watts = [watts_per_jy_sr_ghz(self.setup, name) for name in self.observation.detectors]
+        # Mixes are needed in pairs, and reading the samples costs more than mixing them.
+        first = mix - mix % 2
+        weights = self._mixes[first : first + 2] / watts / self._sky_transmission
+        work = self.setup.pool.empty((len(weights), strokes, samples + _PADDING))
+        _mix(self.observation.power_w, weights, work)
+        used = work[:, :, :samples]
+        ducc0.fft.r2r_fftpack(used, axes=(1,), real2hermitian=True, forward=True, out=used)
+        self._ring_modes.update(enumerate(work, first))
+
+
+def _resample(model: NDArray[Any], points: int) -> NDArray[Any]:
+    """Return a model given at each spin, smoothed to `points` as the data are."""
+    spins = model.shape[2]
+    if spins == 1:
+        return model
+    offsets = np.arange(1 - points // 2, points // 2)
+    shift = np.exp(1j * np.pi * offsets * (1 / points - 1 / spins))[:, None]
+    modes = np.zeros((*model.shape[:2], points, model.shape[3]), complex)
+    modes[:, :, offsets] = np.fft.fft(model, axis=2, norm="forward")[:, :, offsets] * shift
+    return np.fft.ifft(modes, axis=2, norm="forward")
+
+
+@kernel
+def _mix(power_w: Floats, weights: Floats, out: Floats) -> None:
+    """Sum detectors in order of rising delay, less the constant that would cost digits."""
+    detectors, strokes, samples = power_w.shape
+    total = np.empty(samples)
+    for stroke in range(strokes):
+        for mix in range(len(weights)):
+            total[:] = 0.0
+            for detector in range(detectors):
+                weight, level_w = weights[mix, detector], power_w[detector, 0, 0]
+                row = power_w[detector, stroke]
+                for i in range(samples):
+                    total[i] += weight * (row[i] - level_w)
+            target = out[mix, stroke]
+            if stroke % 2:
+                for i in range(samples):
+                    target[i] = total[np.uint64(samples - 1 - i)]
+            else:
+                for i in range(samples):
+                    target[i] = total[i]
+
+
+@kernel
+def _unpack(packed: Floats, modes: NDArray[Any], factor: Complexes, samples: int) -> Complexes:
+    """Return any modes of a real transform in FFTPACK's layout, each times its factor."""
+    strokes = packed.shape[0]
+    out = np.empty((modes.size, samples), np.complex128)
+    for row in range(modes.size):
+        mode, sign = modes[row] % strokes, 1.0
+        if 2 * mode > strokes:
+            mode, sign = strokes - mode, -1.0
+        real = packed[max(2 * mode - 1, 0)]
+        imag = packed[min(2 * mode, strokes - 1)]
+        if mode == 0 or 2 * mode == strokes:
+            sign = 0.0
+        for i in range(samples):
+            out[row, i] = factor[row] * complex(real[i], sign * imag[i])
+    return out

@@ -1,0 +1,70 @@
+"""Sums over scans, by pixel and overall."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pixiefw.core.arrays import Ints
+from pixiefw.core.jit import kernel
+
+
+@dataclass(frozen=True, eq=False)
+class Binned:
+    """What one scan adds to a product."""
+
+    nside: int
+    pixels: Ints
+    """Distinct RING pixels."""
+    maps: dict[str, NDArray[Any]]
+    """Arrays whose first axis follows `pixels`."""
+    totals: dict[str, NDArray[Any]] = field(default_factory=dict)
+    """Arrays that are summed regardless of pixel."""
+
+
+class Sums:
+    """The sum of many `Binned`. Only the pixels that are seen take memory."""
+
+    def __init__(self, first: Binned) -> None:
+        self.nside = first.nside
+        self.pixel_count = 12 * first.nside**2
+        self.totals = {name: np.zeros_like(total) for name, total in first.totals.items()}
+        # Rows are handed out in order of arrival; row 0 stays zero, for unseen pixels.
+        self._row = np.zeros(self.pixel_count, np.int64)
+        self._used = 1
+        self._maps = {
+            name: np.zeros((self.pixel_count + 1, *rows.shape[1:]), rows.dtype)
+            for name, rows in first.maps.items()
+        }
+
+    def add(self, binned: Binned) -> None:
+        """Add one scan. The same order of calls gives the same bits."""
+        new = binned.pixels[self._row[binned.pixels] == 0]
+        self._row[new] = self._used + np.arange(new.size)
+        self._used += new.size
+        rows = self._row[binned.pixels]
+        for name, values in binned.maps.items():
+            target = self._maps[name].reshape(self.pixel_count + 1, -1)
+            _add_rows(target, rows, np.ascontiguousarray(values).reshape(-1, target.shape[1]))
+        for name, total in binned.totals.items():
+            self.totals[name] += total
+
+    def read(self, name: str, pixels: slice = slice(None), *index: int | slice) -> NDArray[Any]:
+        """Return a copy of a map's sums, zero where unseen; `index` picks within each pixel."""
+        return np.asarray(self._maps[name][(slice(None), *index)][self._row[pixels]])
+
+    def binned(self) -> Binned:
+        """Return the sums as one `Binned`, which shares their memory."""
+        seen = np.flatnonzero(self._row)
+        pixels = seen[np.argsort(self._row[seen])]
+        maps = {name: rows[1 : self._used] for name, rows in self._maps.items()}
+        return Binned(self.nside, pixels, maps, self.totals)
+
+
+@kernel
+def _add_rows(target: NDArray[Any], rows: Ints, values: NDArray[Any]) -> None:
+    for source in range(rows.size):
+        row = target[rows[source]]
+        for i in range(row.size):
+            row[i] += values[source, i]

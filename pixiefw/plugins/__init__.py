@@ -1,0 +1,1 @@
+"""Built-in plugins. They import `pixiefw.api`, as a third party would."""

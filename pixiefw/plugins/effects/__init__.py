@@ -1,0 +1,1 @@
+"""Systematic effects and noise."""

@@ -1,0 +1,59 @@
+"""Pickup at a fixed period."""
+
+from fractions import Fraction
+from typing import Self
+
+import numpy as np
+from pydantic import Field, PositiveFloat, PositiveInt, model_validator
+
+from pixiefw.api import DETECTORS, Detector, Injector, Random, Scan, Stage
+
+
+class Periodic(Injector):
+    """A sine wave added to the samples (Kogut et al. 2023, §3.1.1).
+
+        δP = amplitude · sin(mγ + phase)   or   amplitude · sin(2πt/period + phase)
+
+    γ is the spin angle, which reverses with the spin, and t the time since the mission began.
+    Pickup that is equal in all four detectors cancels in I, Q and U; choose `detectors` to
+    see it. The default amplitude is the paper's, a tenth of the noise in one spin.
+    """
+
+    name = "periodic"
+    stage = Stage.NOISE
+
+    amplitude_w: float = Field(2e-18, description="Peak power.")
+    spin_harmonic: PositiveInt | None = Field(
+        None, description="Cycles m in each spin. Default: 2, unless `period_s` is given."
+    )
+    period_s: PositiveFloat | None = Field(None, description="Period, instead of a spin harmonic.")
+    phase_deg: float = Field(0.0, description="Phase at γ = 0 or t = 0.")
+    detectors: tuple[Detector, ...] = Field(DETECTORS, description="The detectors that pick it up.")
+
+    @model_validator(mode="after")
+    def _one_clock(self) -> Self:
+        if self.spin_harmonic and self.period_s:
+            raise ValueError("give spin_harmonic or period_s, not both")
+        return self
+
+    def apply(self, scan: Scan, random: Random) -> None:
+        """Add the wave."""
+        mission = scan.setup.mission
+        # Exact fractions keep the phase true after years of cycles.
+        if self.period_s:
+            per_stroke = Fraction(mission.stroke_s) / Fraction(self.period_s)
+        else:
+            harmonic = scan.plan.spin_direction * (self.spin_harmonic or 2)
+            per_stroke = Fraction(harmonic, mission.strokes_per_spin)
+        start = float(per_stroke * scan.plan.index * mission.strokes_per_scan % 1)
+        strokes = start + np.arange(mission.strokes_per_scan) * float(per_stroke % 1) % 1
+        slow = 2 * np.pi * strokes + np.radians(self.phase_deg)
+        fast = np.pi * float(per_stroke) * (scan.setup.stroke_position + 1)
+        wave_w = np.matmul(
+            self.amplitude_w * np.array([np.sin(slow), np.cos(slow)]).T,
+            [np.cos(fast), np.sin(fast)],
+            out=scan.setup.pool.empty(scan.power_w.shape[1:]),
+        )
+        for detector, power_w in zip(scan.detectors, scan.power_w, strict=True):
+            if detector in self.detectors:
+                power_w += wave_w
