@@ -100,6 +100,7 @@ def interferograms(
     reach_mm = response.delay_m[-1] * 1e3 / 8
     panels[-1, 0].set_xlabel("Optical delay (mm)")
     panels[-1, 1].set(xlabel="Optical delay (mm)", xlim=(-reach_mm, reach_mm))
+    panels[-1, 1].locator_params("x", nbins=5)
     return figure
 
 
@@ -164,4 +165,9 @@ def _mollweide(axes: Axes, values: Floats, norm: AsinhNorm | str, colours: str, 
     image = values[grid.ang2pix(np.stack([theta, phi % (2 * np.pi)], axis=-1))]
     mesh = axes.pcolormesh(lon, lat, image, norm=norm, cmap=colours, rasterized=True)
     axes.set(xticks=[], yticks=[], facecolor="0.6")
-    axes.figure.colorbar(mesh, ax=axes, orientation="horizontal", shrink=0.85, label=label)
+    bar = axes.figure.colorbar(mesh, ax=axes, orientation="horizontal", shrink=0.85, label=label)
+    if isinstance(norm, AsinhNorm):
+        ticks = [float(f"{tick:.1g}") for tick in norm.inverse(np.array([0.7, 0.92]))]
+        ticks = [0.0, *(sign * tick for tick in ticks for sign in (-1, 1) if norm(tick) <= 1)]
+        bar.set_ticks(ticks, labels=[f"{tick:.1g}" for tick in ticks])
+        bar.minorticks_off()

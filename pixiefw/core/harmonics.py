@@ -57,4 +57,4 @@ def gaussian_alm(lmax: int, rng: np.random.Generator) -> Complexes:
     """Return coefficients with C_ℓ = 1. A higher `lmax` leaves the lower multipoles alone."""
     ell, m = alm_indices(lmax)
     real, imag = rng.standard_normal((ell.size, 2))[ell * (ell + 1) // 2 + m].T
-    return np.where(m == 0, real, (real + 1j * imag) / np.sqrt(2))
+    return np.asarray(np.where(m == 0, real, (real + 1j * imag) / np.sqrt(2)))

@@ -61,7 +61,7 @@ class Passband(Model):
     def rolloff(self, frequency_ghz: ArrayLike) -> Floats:
         """Return the passband without its edges; calibration divides by this."""
         ratio = np.asarray(frequency_ghz, float) / self.rolloff_ghz
-        return np.power(1 + ratio**2, -self.rolloff_index)
+        return np.asarray((1 + ratio**2) ** -self.rolloff_index)
 
     def __call__(self, frequency_ghz: ArrayLike) -> Floats:
         """Return T(ν)."""

@@ -75,6 +75,8 @@ def explain(error: ValidationError) -> list[str]:
             location += (fault["ctx"]["key"],)
         elif fault["type"] == "missing":
             message = "this key is required; add it"
+        elif fault["type"] == "tuple_type":
+            message = "must be a list; in TOML write [a, b], or [[name]] above each table"
         elif not isinstance(fault["input"], dict | list | tuple | BaseModel | None):
             message += f" (got {fault['input']!r})"
         key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in location)

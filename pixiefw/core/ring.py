@@ -30,7 +30,7 @@ from pixiefw.core.render import watts_per_jy_sr_ghz
 from pixiefw.core.response import Channels
 from pixiefw.core.spectrum import REFERENCE_K, blackbody_excess
 
-NOISE_MOMENT = 3
+_NOISE_MOMENT = 3
 # Keeps the rows of the work array from falling on the same cache lines.
 _PADDING = 8
 
@@ -106,18 +106,19 @@ class Ring:
     def noise_draws(self, weights: Floats) -> Complexes:
         """Return (draw, channel) values with the noise of one spin of ``moment(0, weights)``.
 
-        They are the ring modes in the outer half of moment 3, which holds no sky and
-        none of the slow signals that are locked to the spin.
+        They are ring modes near three times the spin, but not at it, where signals lock.
+        The finest scales of Q and U reach the real part just below it and the imaginary
+        part just above, so each part is taken from the other side.
         """
         spins = self.setup.mission.spins_per_scan
-        outer = np.arange(spins // 4, spins // 2)
-        modes = NOISE_MOMENT * spins + np.concatenate([-outer, outer])
-        total = np.zeros((2 * modes.size, self.gain.shape[1]), complex)
+        offsets = np.arange(spins // 8, spins // 2)
+        total = np.zeros((2 * offsets.size, self.gain.shape[1]), complex)
         for mix, share in self._shares(np.reshape(weights, (-1, 1, 1)) * np.sqrt(2 * spins)):
             if (mix, -1, 0) not in self._moments:
-                band = self._band(mix, modes)
-                planes = np.concatenate([band.real, band.imag])
-                self._moments[mix, -1, 0] = self.channels.transform(planes)
+                bands = (self._band(mix, _NOISE_MOMENT * spins + s * offsets) for s in (1, -1))
+                above, below = (self.channels.transform(np.vstack([b.real, b.imag])) for b in bands)
+                above.imag[:] = below.imag
+                self._moments[mix, -1, 0] = above
             total += share * self._moments[mix, -1, 0]
         return total
 

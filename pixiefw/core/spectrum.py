@@ -22,12 +22,13 @@ Curve = Callable[[Floats], NDArray[Any]]
 
 def reduced_frequency(frequency_ghz: ArrayLike, temperature_k: float = REFERENCE_K) -> Floats:
     """Return x = hν/kT."""
-    return np.asarray(frequency_ghz, float) * (PLANCK_J_S * 1e9 / BOLTZMANN_J_K / temperature_k)
+    ghz: Floats = np.asarray(frequency_ghz, float)
+    return ghz * (PLANCK_J_S * 1e9 / BOLTZMANN_J_K / temperature_k)
 
 
 def rayleigh_jeans(frequency_ghz: ArrayLike) -> Floats:
     """Return the Jy/sr of one kelvin of brightness temperature."""
-    wavenumber = np.asarray(frequency_ghz, float) * 1e9 / LIGHT_M_S
+    wavenumber: Floats = np.asarray(frequency_ghz, float) * 1e9 / LIGHT_M_S
     return 2 * BOLTZMANN_J_K * wavenumber**2 / JANSKY_W_M2_HZ
 
 

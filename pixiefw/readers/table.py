@@ -33,7 +33,13 @@ def read_table(path: Path, columns: Sequence[str] | None = None) -> dict[str, Fl
     mostly = [2 * sum(bool(_NUMBER.fullmatch(c)) for c in row) > len(row) for _, row in cells]
     if not any(numeric):
         raise ConfigError(f"{path}: no line holds only numbers; the last is {rows[-1][1]!r}")
-    cells = cells[mostly.index(True) :]
+    first = mostly.index(True)
+    # Nor is a line a title if it starts with a number and has the table's width.
+    while first and len(row := cells[first - 1][1]) == len(cells[first][1]):
+        if not _NUMBER.fullmatch(row[0]):
+            break
+        first -= 1
+    cells = cells[first:]
     values = _numbers(path, cells)
     above = [_split(line.lstrip("#%!/ "), delimiter) for line in lines[: cells[0][0] - 1]]
     header = next((row for row in reversed(above) if len(row) == values.shape[1]), None)

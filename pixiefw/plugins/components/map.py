@@ -136,14 +136,26 @@ class Map(Component):
             values = np.where(gaps, np.array([[level], [0], [0]])[: len(values)], values)
         nside = round(np.sqrt(values.shape[1] / 12))
         top = min(lmax, 3 * nside - 1)
-        fit = ducc0.healpix.Healpix_Base(nside, "RING").sht_info()
-        fit |= {"lmax": top, "maxiter": 30, "epsilon": 1e-10}
-        parts = [ducc0.sht.pseudo_analysis(map=values[:1], spin=0, **fit)[0]]
+        parts = [_fit(values[:1], nside, top)]
         if len(values) == 3:
-            parts.append(ducc0.sht.pseudo_analysis(map=values[1:], spin=2, **fit)[0])
+            parts.append(_fit(values[1:], nside, top))
         ell = np.arange(top + 1)
         spin = np.array([[0], [2], [2]])[: len(values)]
         exponent = (ell * (ell + 1) - spin**2) * np.radians(self.fwhm_deg) ** 2 / (16 * np.log(2))
         top = int(ell[exponent[0] <= np.log(_MAX_UNSMOOTHING)][-1])
         boost: Floats = np.exp(exponent[:, alm_indices(top)[0]])
         return truncate_alm(np.concatenate(parts), top) * boost
+
+
+def _fit(values: Floats, nside: int, lmax: int) -> Complexes:
+    """Return the coefficients of I, or of Q and U."""
+    grid = ducc0.healpix.Healpix_Base(nside, "RING").sht_info() | {"spin": 2 * len(values) - 2}
+    sure = min(lmax, 2 * nside)
+    alm = np.zeros((len(values), alm_indices(lmax)[0].size), complex)
+    solved = ducc0.sht.pseudo_analysis(map=values, lmax=sure, maxiter=50, epsilon=1e-11, **grid)
+    alm[:, alm_indices(lmax)[0] <= sure] = solved[0]
+    # Above 2·NSIDE the pixels barely fix some modes, which least squares would blow up.
+    for _ in range(4 if lmax > sure else 0):
+        left = (values - ducc0.sht.synthesis(alm=alm, lmax=lmax, **grid)) * np.pi / (3 * nside**2)
+        alm += ducc0.sht.adjoint_synthesis(map=left, lmax=lmax, **grid)
+    return alm

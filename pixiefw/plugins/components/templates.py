@@ -20,6 +20,7 @@ from pixiefw.api import (
 )
 
 LMAX = 383
+_FWHM_DEG = 0.8
 _RINGS = 512
 _LATITUDE = np.linspace(np.pi / 2, -np.pi / 2, _RINGS)[:, None]
 _LONGITUDE = np.linspace(0, 2 * np.pi, 2 * _RINGS, endpoint=False)
@@ -46,6 +47,9 @@ def pattern_alm(pattern: Floats, lmax: int) -> Complexes:
     if len(pattern) == 3:
         parts.append(ducc0.sht.analysis_2d(map=pattern[1:], spin=2, **grid))
     alm: Complexes = np.concatenate(parts)
+    # Without this smoothing the band limit would ring, and make the pattern negative.
+    ell = alm_indices(top)[0]
+    alm *= np.exp(-ell * (ell + 1) * np.radians(_FWHM_DEG) ** 2 / (16 * np.log(2)))
     return alm * float(np.sqrt(4 * np.pi) / alm[0, 0].real)
 
 

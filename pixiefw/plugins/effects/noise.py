@@ -1,5 +1,6 @@
 """Detector noise."""
 
+import math
 from typing import Annotated
 
 import numpy as np
@@ -58,11 +59,11 @@ class OneOverF(Injector):
             "rate_hz": scan.setup.sample_rate_hz,
         }
         if self.shared < 1:
-            own = density * np.sqrt(1 - self.shared)
+            own = density * math.sqrt(1 - self.shared)
             for detector, power_w in zip(scan.detectors, scan.power_w, strict=True):
                 add_power_law(power_w, random, detector, density_at_1_hz=own, **shape)
         if self.shared > 0:
             common_w = np.zeros(scan.power_w.shape[1:])
-            common = density * np.sqrt(self.shared)
+            common = density * math.sqrt(self.shared)
             add_power_law(common_w, random, "shared", density_at_1_hz=common, **shape)
             scan.power_w += common_w

@@ -1,0 +1,53 @@
+"""Time whole commands, counting every process."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import pixiefw
+
+NOISE = [{"type": "white_noise"}, {"type": "one_over_f"}]
+
+
+class Cost(NamedTuple):
+    cpu_s: float
+    wall_s: float
+    peak_gb: float
+    samples: int
+
+    def __str__(self):
+        return (
+            f"{self.cpu_s:6.1f} CPU-s {self.wall_s:6.1f} s {self.peak_gb:5.2f} GB "
+            f"{self.cpu_s / self.samples * 1e9:6.1f} ns/sample"
+        )
+
+
+def run(config, *options):
+    """Run `pixiefw run` from start-up to the written store."""
+    setup = pixiefw.load_config(config).setup()
+    samples = len(setup.mission.scan_indices()) * setup.samples_per_scan * setup.shape[0]
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "config.json")
+        path.write_text(json.dumps(config))
+        command = [sys.executable, "-m", "pixiefw", "run", path, "-o", folder, *options]
+        start = time.perf_counter()
+        with Path(folder, "log").open("w+") as log:
+            process = subprocess.Popen(command, stdout=log, stderr=log)
+            _, status, usage = os.wait4(process.pid, 0)
+            wall_s = time.perf_counter() - start
+            process.returncode = os.waitstatus_to_exitcode(status)
+            if process.returncode:
+                log.seek(0)
+                sys.exit(log.read())
+    peak_bytes = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return Cost(usage.ru_utime + usage.ru_stime, wall_s, peak_bytes / 1e9, samples)
+
+
+def job(scans, effects=(), **changes):
+    """Four detectors, the built-in sky, white and 1/f noise, NSIDE 64."""
+    return {"seed": 1, "mission": {"scans": scans}, "effects": [*NOISE, *effects]} | changes

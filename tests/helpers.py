@@ -1,0 +1,90 @@
+"""Small missions, and ways to look inside them."""
+
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+from pydantic import Field
+
+import pixiefw
+from pixiefw.api import Component, Emission
+from pixiefw.core.chain import Chain, random_of
+
+NO_SKY = {"components": []}
+WHITE = {"type": "white_noise"}
+
+
+def merged(base, changes):
+    both = {k: base[k] | v for k, v in changes.items() if isinstance(base.get(k), dict)}
+    return base | changes | both
+
+
+def tiny(**changes):
+    """A scan of 16 spins of 64-sample strokes, whose channels end at 600 GHz."""
+    base = {
+        "seed": 1,
+        "mission": {"spins_per_scan": 16, "scans": 4, "orbit_days": 64 * 768 / 86400},
+        "instrument": {"samples_per_stroke": 64, "passband": {"high_ghz": 580.0}},
+        "map": {"nside": 2},
+        "source": {"lmax": 6},
+    }
+    return merged(base, changes)
+
+
+def coarse(**changes):
+    """The paper's scan strategy, with few samples in a stroke."""
+    base = {
+        "seed": 1,
+        "mission": {},
+        "instrument": {"samples_per_stroke": 32, "passband": {"high_ghz": 300.0}},
+    }
+    return merged(base, changes)
+
+
+def cube(config, path=None, **options):
+    results = pixiefw.run(config, **options)
+    return (results[path] if path else next(iter(results["sky"].children.values()))).to_dataset()
+
+
+def seen(dataset):
+    return dataset.isel(pixel=dataset.integration_time.values > 0)
+
+
+def sky_mean(dataset, name="I"):
+    return dataset[name].weighted(dataset.integration_time).mean("pixel").values
+
+
+def observe(config, *indices):
+    """Return the observation of one scan, or a list of several."""
+    config = pixiefw.load_config(config)
+    setup = config.setup()
+    config.source.prepare(setup, random_of(config, config.source))
+    chain = Chain(config, setup, defaultdict(lambda: "tests"))
+    found = [chain.observe(index) for index in indices or [0]]
+    return found if len(indices) > 1 else found[0]
+
+
+def added_w(config, *indices):
+    """Return what the effects add to the samples, as (detector, sample in time)."""
+
+    def samples(effects):
+        scans = observe(config | {"effects": effects}, *indices)
+        scans = scans if isinstance(scans, list) else [scans]
+        return np.hstack([scan.power_w.reshape(len(scan.power_w), -1) for scan in scans])
+
+    return samples(config["effects"]) - samples([])
+
+
+def rms(values, axis=None):
+    return np.sqrt(np.mean(np.square(values), axis=axis))
+
+
+class Given(Component):
+    """A sky made by the test."""
+
+    name = "given"
+    spectrum: Any = Field(exclude=True)
+    alm: Any = Field(None, exclude=True)
+
+    def emissions(self, lmax, random):
+        yield Emission(self.spectrum, self.alm)

@@ -1,0 +1,97 @@
+import pickle
+
+import pytest
+from helpers import WHITE, tiny
+
+import pixiefw
+from pixiefw.readers.config import parse_override, presets
+
+TOML = """seed = 3
+[mission]
+scans = 8
+[[effects]]
+type = "one_over_f"
+knee_hz = 1e-4
+"""
+YAML = "seed: 3\nmission: {scans: 8}\neffects:\n  - type: one_over_f\n    knee_hz: 1e-4\n"
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32"])
+@pytest.mark.parametrize(("name", "text"), [("a.toml", TOML), ("a.YML", YAML)])
+def test_toml_and_yaml_in_any_encoding(tmp_path, name, text, encoding):
+    (tmp_path / name).write_bytes(text.replace("\n", "\r\n").encode(encoding))
+    config = pixiefw.load_config(tmp_path / name)
+    assert (config.seed, config.mission.scans, config.effects[0].knee_hz) == (3, 8, 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"mision": {}}, "mision: unknown key. Did you mean 'mission'"),
+        ({"instrument": {"passband": {"low": 1}}}, "instrument.passband.low: unknown key"),
+        ({"effects": [{"type": "white_nois"}]}, "effects[0]: there is no effect 'white_nois'. Did"),
+        ({"effects": [WHITE | {"nep": 1}]}, "effects[0].nep: unknown key"),
+        ({"effects": [{"type": "dust"}]}, "'dust' is of kind component"),
+        ({"effects": [{"knee_hz": 1}]}, "effects[0]: must be a table with a line type ="),
+        ({"effects": WHITE}, "effects: must be a list"),
+        ({"effects": [{"type": "one_over_f", "knee_hz": -1}]}, "effects[0].knee_hz: Input should"),
+        ({"effects": [{"type": "one_over_f", "knee_hz": True}]}, "must be a number"),
+        ({"effects": [{"type": "one_over_f", "knee_hz": float("nan")}]}, "finite"),
+        ({"effects": [WHITE | {"label": "a"}] * 2}, "the label 'a' is used twice"),
+        ({"effects": [WHITE | {"label": "../a"}]}, "effects[0].label"),
+        ({"effects": [{"type": "periodic", "period_s": 1, "spin_harmonic": 1}]}, "not both"),
+        ({"source": {"components": [{"type": "cmb", "rr": 1}]}}, "source.components[0].rr"),
+        ({"source": {"components": [{"type": "map", "sed": "cmb", "path": "no"}]}}, "no file"),
+        ({"mission": {"days": 3}}, "give days or scans, not both"),
+        ({"mission": {"mode": "stowed"}}, "'distortion', 'polarization' or 'both'"),
+        ({"map": {"nside": 48}}, "map.nside: must be a power of two"),
+        ({"instrument": {"detectors": ["Lx", "Lx"]}}, "list each detector once"),
+        ({"instrument": {"efficiency": {"Lx": 1.2}}}, "instrument.efficiency.Lx"),
+        ({"mission": {"spins_per_scan": 10**6, "orbit_days": 1e4}}, "over the limit"),
+    ],
+)
+def test_a_bad_config_gets_one_line_that_names_the_key(changes, message):
+    with pytest.raises(pixiefw.ConfigError) as caught:
+        pixiefw.load_config(tiny(**changes))
+    assert message in str(caught.value)
+    assert "\n" not in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "message"),
+    [
+        ("a.toml", "seed = \n", "not valid TOML.*line 1"),
+        ("a.toml", "", "seed: this key is required"),
+        ("a.yaml", "seed: 1\nseed: 2\n", "line 2.*duplicate"),
+        ("a.yaml", "- 1\n", "must hold keys and values"),
+        ("a.ini", "", "must end in .toml"),
+    ],
+)
+def test_a_bad_file_is_named(tmp_path, name, text, message):
+    (tmp_path / name).write_text(text)
+    with pytest.raises(pixiefw.ConfigError, match=f"{name}: .*{message}"):
+        pixiefw.load_config(tmp_path / name)
+
+
+def test_overrides_reach_tables_and_lists_and_leave_the_original():
+    original = tiny(effects=[WHITE, {"type": "one_over_f"}])
+    texts = ["mission.days=30", "effects.one_over_f.slope=2", "effects.0.nep_w_rthz=1e-16"]
+    texts += ["mission.mode=both", 'instrument.detectors=["Lx"]']
+    for base in (original, pixiefw.load_config(original)):
+        config = pixiefw.load_config(base, dict(map(parse_override, texts)))
+        assert (config.mission.days, config.mission.scans, config.mission.mode) == (
+            30,
+            None,
+            "both",
+        )
+        assert (config.effects[0].nep_w_rthz, config.effects[1].slope) == (1e-16, 2)
+        assert config.instrument.detectors == ("Lx",)
+    assert original == tiny(effects=[{"type": "white_noise"}, {"type": "one_over_f"}])
+    with pytest.raises(pixiefw.ConfigError, match="Did you mean 'one_over_f'"):
+        pixiefw.load_config(original, {"effects.one_over.slope": 2})
+
+
+@pytest.mark.parametrize("name", presets())
+def test_presets_survive_a_round_trip(name):
+    config = pixiefw.load_config(name)
+    assert pixiefw.load_config(config.model_dump()) == config == pickle.loads(pickle.dumps(config))
