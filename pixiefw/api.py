@@ -15,6 +15,7 @@ from pixiefw.core.harmonics import (
     truncate_alm,
 )
 from pixiefw.core.instrument import DETECTORS, PORTS, Detector, Mode, Port
+from pixiefw.core.jit import kernel
 from pixiefw.core.light import Light, Throughput
 from pixiefw.core.mission import ScanPlan
 from pixiefw.core.model import InputFile
@@ -22,10 +23,12 @@ from pixiefw.core.observation import Observation
 from pixiefw.core.plugin import (
     Component,
     Correction,
+    Fit,
     Injector,
     Jackknife,
     Mapper,
     Measurement,
+    Regression,
     Source,
 )
 from pixiefw.core.projection import Projection
@@ -69,6 +72,7 @@ __all__ = [
     "Correction",
     "Detector",
     "Emission",
+    "Fit",
     "Floats",
     "Frame",
     "Injector",
@@ -86,6 +90,7 @@ __all__ = [
     "Projection",
     "Random",
     "Rays",
+    "Regression",
     "Ring",
     "Scan",
     "ScanPlan",
@@ -107,6 +112,7 @@ __all__ = [
     "frequency_coords",
     "gaussian_alm",
     "hookimpl",
+    "kernel",
     "on_map",
     "pixel_coords",
     "rayleigh_jeans",

@@ -65,7 +65,7 @@ class Chain:
         yield None, self._finish(scan, self._effects, [])
 
     def _start(self, index: int) -> Scan:
-        scan = Scan(self._setup, self._setup.mission.plan(index))
+        scan = Scan(self._setup, self._setup.mission.plan(index), self._config.seed)
         source = self._config.source
         with blame(source, self._packages, f"in scan {index}"):
             source.fill(scan, random_of(self._config, source).at(index))

@@ -19,6 +19,7 @@ from pixiefw.core.model import InputFile, Model
 from pixiefw.core.plugin import Component, Injector, Jackknife, Plugin, Source, Transform, nested
 from pixiefw.core.registry import Registry, check_class
 from pixiefw.core.setup import MapOptions, Nside, Setup
+from pixiefw.core.thermal import Thermal
 
 P = TypeVar("P", bound=Plugin)
 MAX_SAMPLES_PER_SCAN = 2**28
@@ -86,6 +87,7 @@ class Config(Model):
     mission: Mission = Mission()
     instrument: Instrument = Instrument()
     map: MapOptions = MapOptions()
+    thermal: Thermal = Thermal()
     output: Output = Output()
     source: Annotated[SerializeAsAny[Source], _by_type(Source)]
     effects: Annotated[
@@ -105,11 +107,13 @@ class Config(Model):
                 f"a scan has {samples} samples, over the limit of {MAX_SAMPLES_PER_SCAN}; lower "
                 "mission.spins_per_scan or instrument.samples_per_stroke"
             )
+        if self.thermal.settling_s > self.mission.scan_s:
+            raise ValueError("thermal.settling_s must be shorter than a scan")
         return self
 
     def setup(self) -> Setup:
         """Return the nominal mission, instrument and map."""
-        return Setup(self.mission, self.instrument, self.map)
+        return Setup(self.mission, self.instrument, self.map, self.thermal)
 
     def all_plugins(self) -> list[Plugin]:
         """Return every plugin that the run uses."""

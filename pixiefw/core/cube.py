@@ -26,6 +26,7 @@ def bin_stokes(setup: Setup, plan: ScanPlan, stokes: Stokes, nside: int) -> Binn
     projection = Projection(setup, plan, nside, stokes.weight)
     maps = dict(zip("IQU", map(projection.sum_ring, stokes.values), strict=True))
     projection.turn(2, maps["Q"], maps["U"])
+    maps |= {key: projection.sum_ring(values) for key, values in stokes.templates.items()}
     maps["strokes"] = projection.strokes
     maps["variance"] = projection.variance(stokes.values.shape[1])
     share = stokes.weight.mean()

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
 import xarray as xr
 
 from pixiefw.core.chain import Chain, Packages, blame, random_of
@@ -11,14 +12,14 @@ from pixiefw.core.cube import bin_stokes, cube_dataset
 from pixiefw.core.errors import ConfigError
 from pixiefw.core.mission import ScanPlan
 from pixiefw.core.observation import Observation
-from pixiefw.core.plugin import Correction, Measurement, Reducer
+from pixiefw.core.plugin import Correction, Fit, Measurement, Reducer, Regression
 from pixiefw.core.ring import Ring, Stokes
 from pixiefw.core.scan import Stage
 from pixiefw.core.sums import Binned, Sums
 
 Variant = str | None
 """The label of the effect that is left out, or None for the run itself."""
-Fits = Mapping[tuple[Variant, str], xr.Dataset | None]
+Fits = Mapping[tuple[Variant, str], Fit | None]
 Measurements = dict[tuple[Variant, str], dict[ScanPlan, Measurement]]
 _EFFECTS, _FITS = "effects", "fits"
 
@@ -42,7 +43,12 @@ class Job:
         self.corrections = sorted(corrections, key=lambda step: (-step.undoes, step.key))
         steps = (*config.transforms, *config.jackknives)
         self.reducers = [step for step in steps if isinstance(step, Reducer)]
-        self.fitting_passes = max((step.passes for step in corrections), default=0)
+        fitted = [step for step in self.corrections if step.passes]
+        regressions = [step for step in fitted if isinstance(step, Regression)]
+        can_wait = len(regressions) == len(fitted) and all(r.takes_late_fits for r in self.reducers)
+        self.late = regressions if can_wait else []
+        """Regressions that are measured in the final pass, and taken from the finished sums."""
+        self.fitting_passes = 0 if can_wait else max((s.passes for s in fitted), default=0)
 
     def prepare(self) -> None:
         """Refuse what cannot work, and read the inputs."""
@@ -85,6 +91,12 @@ class Job:
     def finish(self, sums: Mapping[str, Mapping[str, Sums]], fits: Fits) -> dict[str, xr.Dataset]:
         """Return every product by its path in the store."""
         products: dict[str, xr.Dataset] = {}
+        for (variant, label), fit in fits.items():
+            if isinstance(fit, xr.DataTree) and any(step.key == label for step in self.late):
+                for total in (total for group in sums.values() for total in group.values()):
+                    for mode, node in fit.children.items():
+                        key = _template_key(variant, label, mode)
+                        total.subtract_templates("I", key, node["coupling"].values)
         for reducer in self.reducers:
             with blame(reducer, self.packages, "after the last scan"):
                 datasets = reducer.finish(sums.get(reducer.group, {}), self.setup)
@@ -96,7 +108,8 @@ class Job:
             products[f"{_EFFECTS}/{path}"] = dataset.assign_attrs(intensity=meaning)
         for (variant, label), fit in fits.items():
             if variant is None and fit is not None:
-                products[f"{_FITS}/{label}"] = fit
+                for node in (fit if isinstance(fit, xr.DataTree) else xr.DataTree(fit)).subtree:
+                    products[f"{_FITS}/{label}{node.path}".rstrip("/")] = node.to_dataset()
         return products
 
     def _run_scan(self, chain: Chain, index: int, fits: Fits, final: bool, out: Partial) -> None:
@@ -109,7 +122,8 @@ class Job:
                 stokes["/uncorrected"][variant] = Ring(observation).stokes()
             ring = self._correct(observation, variant, fits)
             for step in self.corrections:
-                if final != bool(step.passes) and (variant is None or not final):
+                reports = final and variant is None and not step.passes
+                if reports or step in self.late or (step.passes and not final):
                     with blame(step, self.packages, when):
                         found = step.measure(ring, fits.get((variant, step.key)))
                     out.measured.setdefault((variant, step.key), {})[ring.plan] = found
@@ -135,4 +149,12 @@ class Job:
         for step in self.corrections:
             with blame(step, self.packages, when):
                 step.correct_ring(ring, fits.get((variant, step.key)))
+        for step in self.late:
+            with blame(step, self.packages, when):
+                key = _template_key(variant, step.key, ring.plan.mode)
+                ring.late_templates[key] = np.ascontiguousarray(step.templates(ring))
         return ring
+
+
+def _template_key(variant: Variant, label: str, mode: str) -> str:
+    return f"{variant or ''}/{label}/{mode}"

@@ -18,7 +18,8 @@ class Light:
     """
 
     spectrum: Spectrum
-    port: Port
+    port: Port | None
+    """None for light that misses the mirror: as if it filled both ports, but with no fringes."""
     intensity: Floats | float = 1.0
     q: Floats | float = 0.0
     """Stokes Q in the instrument's frame."""

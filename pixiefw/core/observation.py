@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pixiefw.core.arrays import Bools, Floats
+from pixiefw.core.arrays import Bools, Floats, Ints
 from pixiefw.core.instrument import Detector
 from pixiefw.core.jit import kernel
 from pixiefw.core.mission import ScanPlan
@@ -25,6 +25,8 @@ class Observation:
     """True where a sample must not be used; None if there is no such sample."""
     zero_path_m: float = 0.0
     """True less commanded delay, as far as a correction has fitted it."""
+    patched: Floats | None = None
+    """How many samples of each (detector, stroke) a correction has replaced by its model."""
     notes: dict[str, Floats] = field(default_factory=dict)
     """Where a correction leaves what it found in the samples, for its `measure`."""
 
@@ -39,19 +41,27 @@ class Observation:
             self.flags = np.zeros(self.power_w.shape, bool)
         self.flags[detector].reshape(-1)[samples] = True
 
+    def patch(self, detector: int, samples: Ints, values_w: Floats) -> None:
+        """Replace samples, counted from the start of the scan, by a model. They lose their weight."""
+        if self.patched is None:
+            self.patched = np.zeros(self.power_w.shape[:2])
+        self.power_w[detector].reshape(-1)[samples] = values_w
+        np.add.at(self.patched[detector], samples // self.power_w.shape[2], 1)
+
     def fill_gaps(self) -> Floats:
         """Replace flagged samples, and return the good share of each (detector, stroke).
 
         A sample is interpolated between the same point of the stroke in the nearest good
         spins, where the delay and the spin angle are the same.
         """
-        if self.flags is None:
-            return np.ones(self.power_w.shape[:2])
-        spins = self.setup.mission.spins_per_scan
-        for power_w, flags in zip(self.power_w, self.flags, strict=True):
-            level_w = 0.0 if flags.all() else power_w.flat[flags.argmin()]
-            _interpolate(power_w.reshape(spins, -1), flags.reshape(spins, -1), level_w)
-        return np.asarray(1 - np.count_nonzero(self.flags, axis=2) / self.flags.shape[2])
+        lost = np.zeros(self.power_w.shape[:2]) if self.patched is None else self.patched
+        if self.flags is not None:
+            spins = self.setup.mission.spins_per_scan
+            for power_w, flags in zip(self.power_w, self.flags, strict=True):
+                level_w = 0.0 if flags.all() else power_w.flat[flags.argmin()]
+                _interpolate(power_w.reshape(spins, -1), flags.reshape(spins, -1), level_w)
+            lost = lost + np.count_nonzero(self.flags, axis=2)
+        return np.maximum(1 - lost / self.power_w.shape[2], 0)
 
 
 @kernel

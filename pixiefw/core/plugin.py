@@ -12,6 +12,7 @@ import xarray as xr
 from numpy.typing import NDArray
 from pydantic import Field, SerializerFunctionWrapHandler, model_serializer
 
+from pixiefw.core.arrays import Floats
 from pixiefw.core.mission import ScanPlan
 from pixiefw.core.model import Model
 from pixiefw.core.observation import Observation
@@ -24,6 +25,8 @@ from pixiefw.core.sums import Binned, Sums
 
 NAME_PATTERN = r"^[A-Za-z][A-Za-z0-9_-]*$"
 Measurement = dict[str, NDArray[Any]]
+Fit = xr.Dataset | xr.DataTree
+"""Fitted values with their errors; a tree, if they differ between the modes."""
 
 
 class Plugin(Model):
@@ -118,25 +121,52 @@ class Correction(Transform):
         """Fitting passes needed. With none, `measure` and `solve` report on the last pass."""
         return 0
 
-    def correct_samples(self, observation: Observation, fit: xr.Dataset | None) -> None:
+    def correct_samples(self, observation: Observation, fit: Fit | None) -> None:
         """Change samples, flags, housekeeping or the zero path, in place."""
 
-    def correct_ring(self, ring: Ring, fit: xr.Dataset | None) -> None:
+    def correct_ring(self, ring: Ring, fit: Fit | None) -> None:
         """Change ``ring.gain``, or call ``ring.subtract``."""
 
-    def measure(self, ring: Ring, fit: xr.Dataset | None) -> Measurement:
+    def measure(self, ring: Ring, fit: Fit | None) -> Measurement:
         """Return the few numbers that `solve` needs from this scan."""
         return {}
 
     def solve(
-        self, scans: Mapping[ScanPlan, Measurement], setup: Setup, fit: xr.Dataset | None
-    ) -> xr.Dataset | None:
+        self, scans: Mapping[ScanPlan, Measurement], setup: Setup, fit: Fit | None
+    ) -> Fit | None:
         """Return fitted values with their errors, given what was measured with `fit` applied."""
         return None
 
 
+class Regression(Correction):
+    """A correction that takes Σ template(t) · coupling(ν) from I.
+
+    Its fit is a tree with ``<mode>/coupling`` on (template, channel). Because it is linear,
+    the templates can be mapped beside the data and taken from the finished cubes, which
+    saves the fitting pass if nothing else needs one.
+    """
+
+    @property
+    def passes(self) -> int:
+        """One."""
+        return 1
+
+    @abstractmethod
+    def templates(self, ring: Ring) -> Floats:
+        """Return the templates, as (spin, template)."""
+
+    def correct_ring(self, ring: Ring, fit: Fit | None) -> None:
+        """Subtract the fitted templates."""
+        if fit is not None:
+            coupling = fit[f"{ring.plan.mode}/coupling"].values
+            ring.subtract(0, ring.intensity_sign, self.templates(ring) @ coupling)
+
+
 class Reducer(Plugin):
     """Sums scans into a product."""
+
+    takes_late_fits: ClassVar[bool] = False
+    """True if it uses spectra only as ``bin_stokes(ring.stokes())``; see `Regression`."""
 
     @property
     def group(self) -> str:

@@ -204,10 +204,11 @@ def _amplitudes(
     difference: _Amplitudes = {}
     total: _Amplitudes = {}
     for term in light:
-        factors = [entry.factor for entry in throughput if term.port in entry.ports]
-        scale = setup.instrument.transmission[term.port]
+        ports = {term.port} if term.port else set(PORTS)
+        factors = [entry.factor for entry in throughput if ports <= set(entry.ports)]
+        scale = setup.instrument.transmission[term.port] if term.port else 2.0
         scale *= math.prod(factor for factor in factors if not callable(factor))
-        side = 1 if term.port == "A" else -1
+        side = {"A": 1, "B": -1, None: 0}[term.port]
         amplitude = scale * (term.intensity + side * axis * term.q)
         key = (term.spectrum, tuple(factor for factor in factors if callable(factor)))
         difference[key] = difference.get(key, 0.0) + side * amplitude

@@ -79,10 +79,15 @@ class Channels:
     def transform(self, interferograms: Floats) -> Complexes:
         """Return the channels of interferograms whose last axis is rising delay."""
         window, factor = self._kernel
-        centred = interferograms - (interferograms @ (window / window.sum()))[..., None]
-        centred *= window
-        spectra: Complexes = ducc0.fft.r2c(centred, axes=(centred.ndim - 1,))[..., : factor.size]
-        return spectra * factor
+        rows = np.reshape(interferograms, (-1, window.size))
+        spectra = np.empty((len(rows), factor.size), complex)
+        # Blocks that stay in the cache.
+        for block in (slice(start, start + 64) for start in range(0, len(rows), 64)):
+            centred = rows[block] - (rows[block] @ (window / window.sum()))[:, None]
+            centred *= window
+            full = ducc0.fft.r2c(centred, axes=(1,))
+            np.multiply(full[:, : factor.size], factor, out=spectra[block])
+        return spectra.reshape(*interferograms.shape[:-1], -1)
 
     @cached_property
     def _kernel(self) -> tuple[Floats, Complexes]:

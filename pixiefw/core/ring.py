@@ -13,7 +13,7 @@ spin S_6 is forward less reverse, and the part of moment m that is odd in the st
 appears in the imaginary part of moment 6 − m.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -45,11 +45,14 @@ class Stokes:
     """For I and for Q or U: (draw, channel) sky-free values with the noise of one spin."""
     weight: Floats
     """The good share of each stroke."""
+    templates: dict[str, Floats]
+    """(spin, template) of each regression that is still to be taken from I."""
 
     def __sub__(self, other: "Stokes") -> "Stokes":
         (i, p), (other_i, other_p) = self.noise_draws, other.noise_draws
-        return replace(
-            self, values=self.values - other.values, noise_draws=(i - other_i, p - other_p)
+        templates = self.templates | {key: -value for key, value in other.templates.items()}
+        return Stokes(
+            self.values - other.values, (i - other_i, p - other_p), self.weight, templates
         )
 
 
@@ -70,16 +73,24 @@ class Ring:
         """The sign b of each detector."""
         self.gain = np.ones((len(wiring), self.channels.frequency_ghz.size))
         """Each (detector, channel) is divided by this. Corrections may change it."""
+        self.late_templates: dict[str, Floats] = {}
         # Detectors are mixed before the costly transforms; I and Q then need one mix each.
         signs = [wiring[:, 0], wiring[:, 0] * wiring[:, 1], wiring[:, 1], wiring[:, 1] ** 2]
         self._mixes = np.array(signs) / 2 if len(wiring) == 4 else np.eye(len(wiring))
         self._ring_modes: dict[int, Floats] = {}
         self._moments: dict[tuple[int, int, int], Complexes] = {}
-        self._subtracted: list[tuple[int, NDArray[Any]]] = []
+        self._subtracted: list[tuple[int, Floats, NDArray[Any]]] = []
 
-    def subtract(self, m: int, model: NDArray[Any]) -> None:
-        """Take a model from moment m; it broadcasts to (detector, cos sin, spin, channel)."""
-        self._subtracted.append((m, np.array(model, ndmin=4)))
+    def subtract(self, m: int, signs: Floats, model: NDArray[Any]) -> None:
+        """Take a model in Jy/sr, times each detector's entry in `signs`, from moment m.
+
+        `model` broadcasts to (cos sin, spin, channel).
+        """
+        self._subtracted.append((m, signs, np.array(model, ndmin=3)))
+
+    def smooth(self, values: Floats) -> Floats:
+        """Return values given as (stroke, column) at each spin, band-limited as moment 0 is."""
+        return _resample(values[None], self.setup.mission.spins_per_scan)[0].real
 
     def moment(self, m: int, weights: Floats, points: int | None = None) -> Complexes:
         """Return C_m and S_m of a weighted sum of detectors, as (2, point, channel) in Jy/sr.
@@ -99,8 +110,8 @@ class Ring:
             total += share * self._moments[mix, m, points]
         if m == 0:
             total -= (weights * self._known[:, None]).sum(axis=0)
-        for _, model in (entry for entry in self._subtracted if entry[0] == m):
-            total -= (weights[:, None] * _resample(model[:, : len(total)], points)).sum(axis=0)
+        for _, signs, model in (entry for entry in self._subtracted if entry[0] == m):
+            total -= np.tensordot(signs, weights, 1) * _resample(model[: len(total)], points)
         return total
 
     def noise_draws(self, weights: Floats) -> Complexes:
@@ -141,6 +152,7 @@ class Ring:
             np.concatenate([self.moment(0, for_i), self.moment(2, for_p)]),
             (self.noise_draws(for_i.mean(1)), self.noise_draws(np.sqrt(2) * for_p.mean(1))),
             self.good.mean(axis=0),
+            self.late_templates,
         )
 
     @cached_property
@@ -212,15 +224,15 @@ class Ring:
 
 
 def _resample(model: NDArray[Any], points: int) -> NDArray[Any]:
-    """Return a model given at each spin, smoothed to `points` as the data are."""
-    spins = model.shape[2]
-    if spins == 1:
+    """Return (plane, point, column) values around the ring, smoothed to fewer points."""
+    given = model.shape[1]
+    if given in (1, points):
         return model
     offsets = np.arange(1 - points // 2, points // 2)
-    shift = np.exp(1j * np.pi * offsets * (1 / points - 1 / spins))[:, None]
-    modes = np.zeros((*model.shape[:2], points, model.shape[3]), complex)
-    modes[:, :, offsets] = np.fft.fft(model, axis=2, norm="forward")[:, :, offsets] * shift
-    return np.fft.ifft(modes, axis=2, norm="forward")
+    shift = np.exp(1j * np.pi * offsets * (1 / points - 1 / given))[:, None]
+    modes = np.zeros((len(model), points, model.shape[2]), complex)
+    modes[:, offsets] = np.fft.fft(model, axis=1, norm="forward")[:, offsets] * shift
+    return np.fft.ifft(modes, axis=1, norm="forward")
 
 
 @kernel

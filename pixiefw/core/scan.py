@@ -15,6 +15,7 @@ from pixiefw.core.render import chebyshev_nodes, render
 from pixiefw.core.setup import Setup
 from pixiefw.core.sky import Sky
 from pixiefw.core.spectrum import REFERENCE_K, Spectrum, blackbody_excess
+from pixiefw.core.temperatures import Temperatures
 from pixiefw.core.timeline import Timeline
 
 _MIN_NODES = 9
@@ -42,9 +43,11 @@ class Stage(IntEnum):
 class Scan:
     """The true state of one scan. A source fills it, then injectors change it in place."""
 
-    def __init__(self, setup: Setup, plan: ScanPlan) -> None:
+    def __init__(self, setup: Setup, plan: ScanPlan, seed: int) -> None:
         self.setup = setup
         self.plan = plan
+        self.temperatures = Temperatures(setup, plan, seed)
+        """The true temperatures of the surfaces in ``setup.thermal``."""
         self.stage = Stage.BEAM
         self.sky: Sky | None = None
         """Set by a source of light."""
@@ -175,6 +178,7 @@ class Scan:
 
     def _illuminate(self) -> None:
         self._light += [Light(BLACKBODY, port) for port in PORTS]
+        self.housekeeping |= self.temperatures.read()
         port, true_k = self.plan.calibrator_port, self._calibrator_k
         if port is not None and true_k is not None:
             excess = Spectrum(lambda ghz: blackbody_excess(ghz, true_k - REFERENCE_K))

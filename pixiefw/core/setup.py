@@ -14,6 +14,7 @@ from pixiefw.core.instrument import Instrument, Mode
 from pixiefw.core.mission import Mission
 from pixiefw.core.model import Model
 from pixiefw.core.spectrum import LIGHT_M_S
+from pixiefw.core.thermal import Thermal
 
 T = TypeVar("T")
 
@@ -43,17 +44,18 @@ class MapOptions(Model):
 
 @dataclass(frozen=True, eq=False)
 class Setup:
-    """The nominal mission, instrument and map of one run."""
+    """The nominal mission, instrument, map and thermal control of one run."""
 
     mission: Mission = field(default_factory=Mission)
     instrument: Instrument = field(default_factory=Instrument)
     map: MapOptions = field(default_factory=MapOptions)
+    thermal: Thermal = field(default_factory=Thermal)
     pool: ArrayPool = field(default_factory=ArrayPool, init=False, repr=False)
     _memo: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
     _lock: threading.RLock = field(default_factory=threading.RLock, init=False, repr=False)
 
-    def __reduce__(self) -> tuple[type["Setup"], tuple[Mission, Instrument, MapOptions]]:
-        return Setup, (self.mission, self.instrument, self.map)
+    def __reduce__(self) -> tuple[type["Setup"], tuple[Model, ...]]:
+        return Setup, (self.mission, self.instrument, self.map, self.thermal)
 
     def once(self, key: Hashable, build: Callable[[], T]) -> T:
         """Return ``build()``, computed once for this run and key. Do not change the result."""

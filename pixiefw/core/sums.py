@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pixiefw.core.arrays import Ints
+from pixiefw.core.arrays import Floats, Ints
 from pixiefw.core.jit import kernel
 
 
@@ -54,12 +54,11 @@ class Sums:
         """Return a copy of a map's sums, zero where unseen; `index` picks within each pixel."""
         return np.asarray(self._maps[name][(slice(None), *index)][self._row[pixels]])
 
-    def binned(self) -> Binned:
-        """Return the sums as one `Binned`, which shares their memory."""
-        seen = np.flatnonzero(self._row)
-        pixels = seen[np.argsort(self._row[seen])]
-        maps = {name: rows[1 : self._used] for name, rows in self._maps.items()}
-        return Binned(self.nside, pixels, maps, self.totals)
+    def subtract_templates(self, name: str, templates: str, coupling: Floats) -> None:
+        """Take the map `templates`, if there is one, times `coupling` from the map `name`."""
+        for start in range(0, self._used if templates in self._maps else 0, 1024):
+            rows = slice(start, start + 1024)
+            self._maps[name][rows] -= self._maps[templates][rows] @ coupling
 
 
 @kernel

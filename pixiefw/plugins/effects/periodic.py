@@ -1,10 +1,10 @@
-"""Pickup at a fixed period."""
+"""Pickup at fixed periods."""
 
 from fractions import Fraction
 from typing import Self
 
 import numpy as np
-from pydantic import Field, PositiveFloat, PositiveInt, model_validator
+from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, model_validator
 
 from pixiefw.api import DETECTORS, Detector, Injector, Random, Scan, Stage
 
@@ -57,3 +57,37 @@ class Periodic(Injector):
         for detector, power_w in zip(scan.detectors, scan.power_w, strict=True):
             if detector in self.detectors:
                 power_w += wave_w
+
+
+class SolarHeating(Injector):
+    """Pickup from the Sun's heating of the spinning spacecraft (Kogut et al. 2023, §4.4).
+
+        δP = Σ_{m = 1, 3} A_m Re[ exp(im(γ + φ − 90°)) / (1 + imΩτ) ]
+
+    The Sun lies at γ = 90°, and φ is the azimuth of the part that heats the detector.
+    m = 3 comes from the three solar panels. The spin rate Ω has a sign, so the lag reverses
+    with the spin. The paper gives no size; the default is that of its other pickup.
+    """
+
+    name = "solar_heating"
+    stage = Stage.NOISE
+
+    amplitude_w: NonNegativeFloat = Field(2e-18, description="A₁, the peak power with no lag.")
+    panel_ratio: NonNegativeFloat = Field(0.3, description="A₃ over A₁.")
+    lag_s: NonNegativeFloat = Field(8.0, description="Thermal time constant τ.")
+    left_azimuth_deg: float = Field(0.0, description="φ of Lx and Ly, from the x axis.")
+    right_azimuth_deg: float = Field(180.0, description="φ of Rx and Ry, from the x axis.")
+
+    def apply(self, scan: Scan, random: Random) -> None:
+        """Add the pickup."""
+        spin_rad = scan.samples.one_spin_rad
+        rate = scan.plan.spin_direction * 2 * np.pi / scan.setup.mission.spin_s
+        for detector, power_w in zip(scan.detectors, scan.power_w, strict=True):
+            azimuth_deg = self.left_azimuth_deg if detector[0] == "L" else self.right_azimuth_deg
+            angle = spin_rad + np.radians(azimuth_deg - 90)
+            wave = sum(
+                size * (np.exp(1j * m * angle) / (1 + 1j * m * rate * self.lag_s)).real
+                for m, size in ((1, 1.0), (3, self.panel_ratio))
+            )
+            by_spin_w = power_w.reshape(-1, *angle.shape)
+            by_spin_w += self.amplitude_w * wave

@@ -33,6 +33,7 @@ class DirectBinning(Mapper):
     """
 
     name = "direct_binning"
+    takes_late_fits = True
 
     def bin(self, ring: Ring) -> dict[str, Binned]:
         """Sum the normal equations of each pixel."""

@@ -31,6 +31,7 @@ class Fts(Mapper):
     """
 
     name = "fts"
+    takes_late_fits = True
 
     @property
     def group(self) -> str:

@@ -1,0 +1,152 @@
+"""Light from within the instrument (Kogut et al. 2023, §3.1.2).
+
+What a surface absorbs it replaces with its own glow, so only its departure from 2.725 K
+shows. That departure, ΔB(T), is taken to second order, which holds to 1e-4 at 5 mK.
+"""
+
+from collections.abc import Mapping
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from pixiefw.api import (
+    REFERENCE_K,
+    Floats,
+    Injector,
+    Light,
+    Port,
+    Random,
+    Scan,
+    Setup,
+    Spectrum,
+    Stage,
+    blackbody_excess,
+    blackbody_slope,
+    reduced_frequency,
+)
+
+Share = Annotated[float, Field(ge=0, le=1)]
+
+
+def _half_curvature(ghz: Floats) -> Floats:
+    x = reduced_frequency(ghz)
+    return np.asarray(blackbody_slope(ghz) * (x / np.tanh(x / 2) - 2) / (2 * REFERENCE_K))
+
+
+_BLACK = (Spectrum(blackbody_slope), Spectrum(_half_curvature))
+
+
+def _glow(
+    scan: Scan,
+    port: Port | None,
+    shares: Mapping[str, float],
+    spectra: tuple[Spectrum, Spectrum] = _BLACK,
+) -> None:
+    """Add Σ share · ΔB(T) over surfaces to a port."""
+    first, second = np.zeros((2, *scan.nodes.time_s.shape))
+    for surface, share in shares.items():
+        excess_k = scan.temperatures.excess_k(surface, scan.nodes.time_s)
+        first += share * excess_k
+        second += share * excess_k**2
+    scan.light.extend([Light(spectra[0], port, first), Light(spectra[1], port, second)])
+
+
+class OpticsEmission(Injector):
+    """Emission of the mirrors in the two beams, which the spectrometer differences.
+
+        δI = κ (ν/100 GHz)^α Σ_pairs [ (1 + δ/2) ΔB(T_A) − (1 − δ/2) ΔB(T_B) ]
+
+    ΔB is a blackbody less that of 2.725 K, and the temperatures are those of `[thermal]`.
+    Only a pair that names one surface twice leaves just the paper's δ·κ·ΔB; mirrors on
+    separate setpoints each show their whole κ. The sky's own loss, κ times its departure
+    from 2.725 K, belongs to the transmission and is left out here.
+    """
+
+    name = "optics_emission"
+    stage = Stage.OPTICS
+
+    emissivity: float = Field(0.002, ge=0, le=0.1, description="κ of one mirror at 100 GHz.")
+    index: float = Field(0.5, ge=0, le=2, description="α; ½ for clean aluminium.")
+    mismatch: float = Field(0.01, ge=-2, le=2, description="δ, the share by which A exceeds B.")
+    pairs: tuple[tuple[str, str], ...] = Field(
+        tuple(
+            (f"{mirror}_a", f"{mirror}_b")
+            for mirror in ("primary", "flat", "secondary", "transfer_1", "transfer_2", "transfer_3")
+        ),
+        description="Surfaces on sides A and B. Default: `primary`, `flat`, `secondary` and "
+        "`transfer_1` to `transfer_3`, each with `_a` and `_b`.",
+    )
+
+    def check(self, setup: Setup) -> None:
+        """Refuse unknown surfaces."""
+        for surface in (surface for pair in self.pairs for surface in pair):
+            setup.thermal.index(surface)
+
+    def apply(self, scan: Scan, random: Random) -> None:
+        """Add each side's glow."""
+        first, second = (s.times(lambda ghz: (ghz / 100) ** self.index) for s in _BLACK)
+        sides: tuple[tuple[Port, float], ...] = (("A", 0.5), ("B", -0.5))
+        for side, (port, half) in enumerate(sides):
+            names = [pair[side] for pair in self.pairs]
+            kappa = self.emissivity * (1 + half * self.mismatch)
+            _glow(scan, port, {name: kappa * names.count(name) for name in names}, (first, second))
+
+
+class StrayLight(Injector):
+    """Rays from the detectors that end on the walls.
+
+        δP/P = Σ share · ∫ΔB(T) / ∫B   (unfringed),      δI = Σ share · ΔB(T)   (fringed)
+
+    Walls between the mirror and the detectors only change the total power. Walls on the
+    sky's side of it act as light in one port.
+    """
+
+    name = "stray_light"
+    stage = Stage.OPTICS
+
+    scale: float = Field(1.0, ge=0, le=100, description="Multiplies every share.")
+    unfringed: dict[str, Share] = Field(
+        {"wall_t5": 0.12, "wall_t4": 0.02}, description="Share of the rays, by surface."
+    )
+    fringed: dict[str, Share] = Field({"wall_t2": 0.003}, description="Share, by surface.")
+    port: Port = Field("A", description="The port in which the fringed light appears.")
+
+    def check(self, setup: Setup) -> None:
+        """Refuse unknown surfaces, and more than all the rays."""
+        for surface in self.unfringed | self.fringed:
+            setup.thermal.index(surface)
+        if self.scale * (sum(self.unfringed.values()) + sum(self.fringed.values())) > 1:
+            raise ValueError("unfringed and fringed, times scale, add up to more than 1")
+
+    def apply(self, scan: Scan, random: Random) -> None:
+        """Add the walls' glow."""
+        for port, shares in ((None, self.unfringed), (self.port, self.fringed)):
+            _glow(scan, port, {name: self.scale * share for name, share in shares.items()})
+
+
+class CalibratorReflection(Injector):
+    """Rays that the calibrator reflects onto another surface.
+
+        δI = R [ B(T_surface) − B(T_calibrator) ]
+
+    in the port that it blocks. Nothing happens while it is stowed.
+    """
+
+    name = "calibrator_reflection"
+    stage = Stage.OPTICS
+
+    reflectance: Share = Field(10**-6.5, description="R in power; the default is −65 dB.")
+    surface: str = Field("baffle", description="Where the reflected rays end.")
+
+    def check(self, setup: Setup) -> None:
+        """Refuse an unknown surface."""
+        setup.thermal.index(self.surface)
+
+    def apply(self, scan: Scan, random: Random) -> None:
+        """Swap a little of the calibrator for the surface."""
+        port, calibrator_k = scan.plan.calibrator_port, scan.calibrator_k
+        if port is not None and calibrator_k is not None:
+            _glow(scan, port, {self.surface: self.reflectance})
+            own = Spectrum(lambda ghz: blackbody_excess(ghz, calibrator_k - REFERENCE_K))
+            scan.light.append(Light(own, port, -self.reflectance))

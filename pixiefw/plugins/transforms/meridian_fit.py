@@ -1,0 +1,101 @@
+"""Linear fits to the mean spectra of half scans, with the sky as a nuisance.
+
+Half a scan runs along one meridian, so its mean sky is a function of longitude alone.
+That function is taken as a Gaussian process with a red spectrum. Its strength and its
+cut-off are found in each channel by restricted maximum likelihood, and its uncertainty
+goes into the errors.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pixiefw.api import Floats, Ring, ScanPlan
+
+_CUTOFFS = 2.0 ** np.arange(1, 11)
+_STRENGTHS = np.r_[0, 10.0 ** np.arange(-1, 14.1, 0.5)]
+_RED_INDEX = -2.5
+
+
+class Solution(NamedTuple):
+    """Arrays of (parameter, channel)."""
+
+    value: Floats
+    error: Floats
+    noise_error: Floats
+    """The error that detector noise alone would give, were the sky known."""
+
+
+def half_means(ring: Ring) -> Floats:
+    """Return the (half, spin) matrix that averages a ring over each of its meridians."""
+    spins = ring.setup.mission.spins_per_scan
+    return np.repeat(np.eye(2), spins // 2, axis=1) * (2 / spins)
+
+
+def fit_with_sky(
+    plans: Sequence[ScanPlan], design: Floats, spectra: Floats, variance: Floats
+) -> Solution:
+    """Fit `spectra`, (half scan, channel), with the columns of `design`.
+
+    The errors come from the scatter about the fit. `variance`, the detector noise of one
+    row in each channel, only keeps a fit with few rows from claiming far too little.
+    """
+    scale = np.linalg.norm(design, axis=0)
+    design = design / scale
+    rows, count = design.shape
+    # A first plain fit takes out the large terms, so that sums of squares keep their digits.
+    start = np.linalg.lstsq(design, spectra)[0]
+    spectra = spectra - design @ start
+    plain = np.diag(np.linalg.inv(design.T @ design))
+    best = np.full(spectra.shape[1], np.inf)
+    value, error = np.zeros((2, count, spectra.shape[1]))
+    least = np.maximum(variance / 4, 1e-300)
+    for power, (x, y), (x_rest, y_rest) in _sky_modes(plans, design, spectra):
+        sums = (x_rest.T @ x_rest, x_rest.T @ y_rest, np.square(y_rest).sum(axis=0))
+        squares = np.square(y)
+        for strength in _STRENGTHS:
+            weight = 1 / (1 + strength * power)
+            weighted = x.T * weight
+            spread, axes = np.linalg.eigh(sums[0] + weighted @ x)
+            if spread[0] <= 1e-14 * spread[-1]:
+                continue
+            inverse = axes / spread @ axes.T
+            projected = sums[1] + weighted @ y
+            found = inverse @ projected
+            total = sums[2] + weight @ squares
+            left = np.maximum(total - (found * projected).sum(axis=0), 1e-14 * total)
+            noise = np.maximum(left / (rows - count), least)
+            cost = (rows - count) * np.log(noise) + left / noise
+            cost += np.log(spread).sum() - np.log(weight).sum()
+            wins = cost < best
+            best[wins], value[:, wins] = cost[wins], found[:, wins]
+            error[:, wins] = np.sqrt(np.outer(np.diag(inverse), noise[wins]))
+    parts = (start + value, error, np.sqrt(np.outer(plain, variance)))
+    return Solution(*(part / scale[:, None] for part in parts))
+
+
+def _sky_modes(
+    plans: Sequence[ScanPlan], *tables: Floats
+) -> Iterator[tuple[Floats, list[Floats], list[Floats]]]:
+    """Yield, for each cut-off, the sky's power in its own modes and the tables in them.
+
+    Last comes what differs between visits to one meridian, which holds no sky.
+    """
+    turns = np.add.outer([plan.longitude_rad / (2 * np.pi) for plan in plans], [0, 0.5]).ravel()
+    places, index, visits = np.unique(
+        np.round(turns % 1, 10), return_inverse=True, return_counts=True
+    )
+    means = []
+    for table in tables:
+        means.append(np.zeros((places.size, table.shape[1])))
+        np.add.at(means[-1], index, table / visits[index, None])
+    rest = [table - mean[index] for table, mean in zip(tables, means, strict=True)]
+    root = np.sqrt(visits)[:, None]
+    for cutoff in _CUTOFFS:
+        m = np.arange(1, int(6 * cutoff))
+        amplitude = m ** (_RED_INDEX / 2) * np.exp(-((m / cutoff) ** 2) / 2)
+        angle = 2 * np.pi * np.outer(places, m)
+        waves = np.hstack([np.cos(angle) * amplitude, np.sin(angle) * amplitude]) * root
+        power, modes = np.linalg.eigh(waves @ waves.T)
+        yield np.maximum(power, 0), [modes.T @ (mean * root) for mean in means], rest

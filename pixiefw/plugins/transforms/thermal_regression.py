@@ -1,0 +1,150 @@
+"""Fitting and removing the glow of the instrument's surfaces."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+from pydantic import Field
+
+from pixiefw.api import (
+    REFERENCE_K,
+    Channels,
+    Fit,
+    Floats,
+    Measurement,
+    Mode,
+    Regression,
+    Ring,
+    ScanPlan,
+    Setup,
+    Stage,
+)
+from pixiefw.plugins.transforms.meridian_fit import fit_with_sky, half_means
+
+
+class ThermalRegression(Regression):
+    """Fits one coupling spectrum to each surface's thermometer, and removes it (§3.1.2).
+
+        A − B  =  ± sky + Σ_surfaces c(ν) · (T − 2.725 K)
+
+    The data are the mean spectra of half scans, between which the setpoints change. The
+    sky is fitted with them, as a smooth function of longitude. Where rings are retraced,
+    or the calibrator is stowed, it drops out exactly. Otherwise it adds to the errors,
+    most of all in a thinned run. Unfringed light has no spectrum, and is not removed.
+    Nor is the part of the glow that is quadratic in T, 0.3% of it at 5 mK; where that is
+    constant, the calibrator's swap cancels it.
+
+    `fits/thermal_regression/<mode>` holds `coupling` and `coupling_error` in Jy/sr/K. It also
+    holds two floors on what is left of each surface in the sky's mean, in Jy/sr:
+    `thermometer_floor`, the coupling times the integrated read noise, as in the paper;
+    and `detector_floor`, the error that detector noise gives the coupling, times the
+    surface's rms excursion. The latter applies where the setpoints do not average out.
+    """
+
+    name = "thermal_regression"
+    undoes = Stage.OPTICS
+
+    surfaces: tuple[str, ...] | None = Field(
+        None, min_length=1, description="The surfaces to fit. Default: all of `[thermal]`."
+    )
+    behind_calibrator: tuple[str, ...] = Field(
+        ("baffle",), description="Surfaces seen only by reflection, in the calibrator's port."
+    )
+
+    def check(self, setup: Setup) -> None:
+        """Refuse a mission whose setpoints cannot tell the surfaces apart."""
+        mission, thermal = setup.mission, setup.thermal
+        for surface in set(self.behind_calibrator) - {"baffle"}:
+            thermal.index(surface)
+        plans = [mission.plan(index) for index in mission.scan_indices()]
+        for mode in {plan.mode for plan in plans}:
+            own = [plan for plan in plans if plan.mode == mode][:256]
+            rows = [thermal.index(surface) for surface in self._surfaces(setup, mode)]
+            steps = [
+                thermal.setpoints_k(mission, plan.index)[rows].T * self._signs(setup, plan)
+                for plan in own
+            ]
+            design = np.hstack([np.vstack(steps) / (thermal.step_k or 1), _states(own)])
+            if np.linalg.matrix_rank(design) < design.shape[1] or len(design) < design.shape[1] + 4:
+                raise ValueError(
+                    f"the setpoints of {len(own)} {mode} scans cannot tell {len(rows)} surfaces "
+                    "apart. Simulate at least 32 scans of each mode in each half orbit, with "
+                    "thermal.step_k above zero, or fit fewer `surfaces`"
+                )
+
+    def measure(self, ring: Ring, fit: Fit | None) -> Measurement:
+        """Return each half scan's mean spectrum, noise and temperatures."""
+        weights = ring.detector_weights * ring.intensity_sign[:, None]
+        halves = half_means(ring)
+        return {
+            "spectra": halves @ ring.moment(0, weights)[0].real,
+            "variance": np.mean(ring.noise_draws(weights.mean(1)).real ** 2, axis=0),
+            "share": np.square(halves).sum(axis=1),
+            "templates_k": halves @ self.templates(ring),
+        }
+
+    def solve(
+        self, scans: Mapping[ScanPlan, Measurement], setup: Setup, fit: Fit | None
+    ) -> xr.DataTree:
+        """Return the couplings of each mode."""
+        datasets = {}
+        for mode in dict.fromkeys(plan.mode for plan in scans):
+            own = {plan: scan for plan, scan in scans.items() if plan.mode == mode}
+            spectra, templates_k = (
+                np.vstack([scan[key] for scan in own.values()])
+                for key in ("spectra", "templates_k")
+            )
+            variance = np.mean([s["variance"] * s["share"].mean() for s in own.values()], axis=0)
+            design = np.hstack([templates_k, _states(list(own))])
+            count = templates_k.shape[1]
+            found = fit_with_sky(list(own), design, spectra, variance)
+            coupling, error, noise_error = (values[:count] for values in found)
+            if fit is not None:
+                coupling = coupling + fit[f"{mode}/coupling"].values
+            readings = len(own) * setup.shape[1] * setup.mission.housekeeping_per_stroke
+            excursion_k = np.sqrt(np.mean(templates_k**2, axis=0))[:, None]
+            variables = {
+                "coupling": (coupling, "Jy/sr/K"),
+                "coupling_error": (error, "Jy/sr/K"),
+                "thermometer_floor": (
+                    abs(coupling) * setup.thermal.read_noise_k / np.sqrt(readings),
+                    "Jy/sr",
+                ),
+                "detector_floor": (noise_error * excursion_k, "Jy/sr"),
+            }
+            ghz = Channels(setup, mode).frequency_ghz
+            datasets[str(mode)] = xr.Dataset(
+                {k: (("surface", "frequency"), v, {"units": u}) for k, (v, u) in variables.items()},
+                {
+                    "surface": self._surfaces(setup, mode),
+                    "frequency": ("frequency", ghz, {"units": "GHz"}),
+                },
+            )
+        return xr.DataTree.from_dict(datasets)
+
+    def _surfaces(self, setup: Setup, mode: Mode) -> list[str]:
+        names = self.surfaces or setup.thermal.surfaces
+        return [
+            name for name in names if mode == "distortion" or name not in self.behind_calibrator
+        ]
+
+    def _signs(self, setup: Setup, plan: ScanPlan) -> Floats:
+        """Return the sign with which each surface's coupling appears in I."""
+        side = -1.0 if plan.calibrator_port == "A" else 1.0
+        names = self._surfaces(setup, plan.mode)
+        return np.array([-1.0 if name in self.behind_calibrator else side for name in names])
+
+    def templates(self, ring: Ring) -> Floats:
+        """Return (spin, surface) excursions, signed and smoothed as the spectra are."""
+        housekeeping = ring.observation.housekeeping
+        names = self._surfaces(ring.setup, ring.plan.mode)
+        readings_k = np.array([housekeeping[f"{name}_k"] for name in names]) - REFERENCE_K
+        by_stroke_k = readings_k @ np.full(readings_k.shape[2], 1 / readings_k.shape[2])
+        return ring.smooth(by_stroke_k.T) * self._signs(ring.setup, ring.plan)
+
+
+def _states(plans: list[ScanPlan]) -> Floats:
+    """Return a column for each state of the calibrator, which takes up errors in its signal."""
+    states = [(plan.calibrator_port, plan.calibrator_setpoint_k) for plan in plans]
+    columns = [[state == kind for kind in dict.fromkeys(states)] for state in states]
+    return np.repeat(np.array(columns, float), 2, axis=0)
