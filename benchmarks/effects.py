@@ -18,15 +18,23 @@ CASES = {
         [{"type": "cosmic_ray_cleaning"}, {"type": "thermal_regression"}],
     ),
 }
+ALONE = """gain_drift spin_gain thermometry efficiency bandpass nonlinearity time_constant
+mirror_offset mirror_jitter mirror_transient beam_offset beam_shape far_sidelobe
+spatial_interferometry small_scale_anisotropy"""
+CASES |= {name: ([{"type": name}], []) for name in ALONE.split()}
+CASES["vibration"] = ([{"type": "mirror_jitter", "vibration_hz": 20}], [])
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("cases", nargs="*", default=list(CASES), help=", ".join(CASES))
 parser.add_argument("--scans", type=int, default=64)
+parser.add_argument("--mode", default="distortion")
 args = parser.parse_args()
 
 measure.run(measure.job(1))  # compiles the kernels, which happens once after installation
-for name in args.cases:
+mission = {"scans": args.scans, "mode": args.mode}
+for count, name in enumerate(args.cases):
     effects, transforms = CASES[name]
-    base = measure.run(measure.job(args.scans))
-    cost = measure.run(measure.job(args.scans, effects, transforms=transforms))
+    if count % 4 == 0:  # the machine's speed drifts
+        base = measure.run(measure.job(args.scans, mission=mission))
+    cost = measure.run(measure.job(args.scans, effects, transforms=transforms, mission=mission))
     print(f"{name:24s}{cost}  {cost.cpu_s / base.cpu_s:.2f}× of {base.cpu_s:.1f} CPU-s", flush=True)

@@ -1,11 +1,12 @@
 """All that a plugin may import. The built-in plugins import nothing else from pixiefw."""
 
 from pixiefw.core.arrays import Bools, Complexes, Floats, Ints
-from pixiefw.core.beam import Beam, Lobe, Rays
+from pixiefw.core.beam import Beam, Lobe, Rays, Weighting
 from pixiefw.core.colored import add_power_law
 from pixiefw.core.config import Components
 from pixiefw.core.cube import bin_stokes, cube_dataset, frequency_coords, on_map, pixel_coords
 from pixiefw.core.errors import ConfigError
+from pixiefw.core.fringes import Fringes
 from pixiefw.core.harmonics import (
     Frame,
     alm_indices,
@@ -17,7 +18,7 @@ from pixiefw.core.harmonics import (
 from pixiefw.core.instrument import DETECTORS, PORTS, Detector, Mode, Port
 from pixiefw.core.jit import kernel
 from pixiefw.core.light import Light, Throughput
-from pixiefw.core.mission import ScanPlan
+from pixiefw.core.mission import Mission, ScanPlan
 from pixiefw.core.model import InputFile
 from pixiefw.core.observation import Observation
 from pixiefw.core.plugin import (
@@ -33,8 +34,9 @@ from pixiefw.core.plugin import (
 )
 from pixiefw.core.projection import Projection
 from pixiefw.core.randomness import Random
+from pixiefw.core.render import nominal_load_w
 from pixiefw.core.response import Channels
-from pixiefw.core.ring import Ring
+from pixiefw.core.ring import Ring, noise_variance
 from pixiefw.core.scan import Scan, Stage
 from pixiefw.core.setup import Nside, Setup
 from pixiefw.core.sky import Emission, Sky
@@ -56,70 +58,75 @@ from pixiefw.readers.healpix import read_map
 from pixiefw.readers.table import read_table
 
 __all__ = [
-    "CO_GHZ",
-    "DETECTORS",
-    "LIGHT_M_S",
-    "PORTS",
-    "REFERENCE_K",
-    "Beam",
-    "Binned",
     "Bools",
-    "Channels",
     "Complexes",
-    "Component",
-    "Components",
-    "ConfigError",
-    "Correction",
-    "Detector",
-    "Emission",
-    "Fit",
     "Floats",
-    "Frame",
-    "Injector",
-    "InputFile",
     "Ints",
-    "Jackknife",
-    "Light",
+    "Beam",
     "Lobe",
-    "Mapper",
-    "Measurement",
-    "Mode",
-    "Nside",
-    "Observation",
-    "Port",
-    "Projection",
-    "Random",
     "Rays",
-    "Regression",
-    "Ring",
-    "Scan",
-    "ScanPlan",
-    "Setup",
-    "Sky",
-    "Source",
-    "Spectrum",
-    "Stage",
-    "Sums",
-    "Throughput",
-    "Timeline",
+    "Weighting",
     "add_power_law",
-    "alm_indices",
+    "Components",
     "bin_stokes",
-    "blackbody",
-    "blackbody_excess",
-    "blackbody_slope",
     "cube_dataset",
     "frequency_coords",
-    "gaussian_alm",
-    "hookimpl",
-    "kernel",
     "on_map",
     "pixel_coords",
-    "rayleigh_jeans",
-    "read_map",
-    "read_table",
-    "reduced_frequency",
+    "ConfigError",
+    "Fringes",
+    "Frame",
+    "alm_indices",
+    "gaussian_alm",
     "rotate_to_ecliptic",
     "to_ecliptic",
     "truncate_alm",
+    "DETECTORS",
+    "PORTS",
+    "Detector",
+    "Mode",
+    "Port",
+    "kernel",
+    "Light",
+    "Throughput",
+    "Mission",
+    "ScanPlan",
+    "InputFile",
+    "Observation",
+    "Component",
+    "Correction",
+    "Fit",
+    "Injector",
+    "Jackknife",
+    "Mapper",
+    "Measurement",
+    "Regression",
+    "Source",
+    "Projection",
+    "Random",
+    "nominal_load_w",
+    "Channels",
+    "Ring",
+    "noise_variance",
+    "Scan",
+    "Stage",
+    "Nside",
+    "Setup",
+    "Emission",
+    "Sky",
+    "CO_GHZ",
+    "LIGHT_M_S",
+    "REFERENCE_K",
+    "Spectrum",
+    "blackbody",
+    "blackbody_excess",
+    "blackbody_slope",
+    "rayleigh_jeans",
+    "reduced_frequency",
+    "Binned",
+    "Sums",
+    "Timeline",
+    "hookimpl",
+    "read_map",
+    "read_table",
 ]

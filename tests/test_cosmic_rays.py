@@ -126,9 +126,7 @@ def test_cleaning_with_noise_and_the_built_in_sky(scan, mode):
         for o in (hit, spared)
     ]
     share, false = np.isin(truth, found).mean(), (~np.isin(found, truth)).sum()
-    print(
-        f"{share:.3%} found, {false} false; τ {fit.tau_s.item() * 1e3:.3f} ms; power {power:.4f}; {change}"
-    )
+    print(f"{share:.3%} found, {false} false", fit.tau_s.item(), power, change)
     assert share > 0.99
     assert false < 20
     assert fit.tau_s.item() == pytest.approx(0.007, rel=0.02)

@@ -75,7 +75,8 @@ def test_the_store_opens_in_plain_xarray(tmp_path):
     script = (
         "import sys, xarray as xr; t = xr.open_datatree(sys.argv[1]).load();"
         "xr.open_zarr(sys.argv[1], group='sky/distortion').load();"
-        "assert 'pixiefw' not in sys.modules; print(*t['direct_binning/distortion'].detector.values)"
+        "assert 'pixiefw' not in sys.modules;"
+        "print(*t['direct_binning/distortion'].detector.values)"
     )
     command = [sys.executable, "-W", "error", "-c", script, tmp_path / "results.zarr"]
     done = subprocess.run(command, capture_output=True, text=True)

@@ -6,7 +6,7 @@ great circle between them.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import ducc0
 import numpy as np
@@ -23,6 +23,28 @@ class Rays:
     x_rad: Floats
     y_rad: Floats
     weight: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Weighting:
+    """Any weighted sum of the sky over rays, which need not add up to one."""
+
+    rays: Rays
+    stokes: Literal["I", "Q", "U"]
+    """What is summed, on the instrument's axes. A view holds Q or U as its `q`."""
+    tolerance: float = 1e-9
+    """Harmonics and multipoles under this share of the result's rms are dropped."""
+
+    @property
+    def total(self) -> float:
+        """The response to a uniform, unpolarized sky."""
+        return float(self.rays.weight.sum()) if self.stokes == "I" else 0.0
+
+    def harmonics(self, lmax: int) -> Complexes:
+        """Return b_ℓk as (T, E, B) × k × ℓ."""
+        t, e, b = _analyse(self.rays, lmax)
+        parts = {"I": [t, 0 * e, 0 * b], "Q": [0 * t, e, b], "U": [0 * t, -b, e]}
+        return np.array(parts[self.stokes])
 
 
 class Lobe(NamedTuple):
@@ -48,6 +70,9 @@ class Beam:
     """Logarithm of the axis ratio, along x and along the diagonal."""
     offset_rad: tuple[float, float] = (0.0, 0.0)
     lobes: tuple[Lobe, ...] = ()
+
+    total: ClassVar[float] = 1.0
+    tolerance: ClassVar[float] = 1e-9
 
     def main_lobe(self, lmax: int) -> Rays:
         """Return rays of unit total weight that integrate a sky up to `lmax` exactly."""

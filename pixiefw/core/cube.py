@@ -14,7 +14,7 @@ from pixiefw.core.instrument import Mode
 from pixiefw.core.mission import ScanPlan
 from pixiefw.core.projection import Projection
 from pixiefw.core.response import Channels
-from pixiefw.core.ring import Stokes
+from pixiefw.core.ring import Stokes, noise_variance
 from pixiefw.core.setup import Setup
 from pixiefw.core.sums import Binned, Sums
 
@@ -30,9 +30,8 @@ def bin_stokes(setup: Setup, plan: ScanPlan, stokes: Stokes, nside: int) -> Binn
     maps["strokes"] = projection.strokes
     maps["variance"] = projection.variance(stokes.values.shape[1])
     share = stokes.weight.mean()
-    floats = [draws.view(float) for draws in stokes.noise_draws]
-    variance = np.array([np.einsum("dc,dc->c", draws, draws) / len(draws) for draws in floats])
-    totals = {"spin_variance": share * variance.view(complex), "scans": np.array(share)}
+    variance = np.array([noise_variance(draws) for draws in stokes.noise_draws])
+    totals = {"spin_variance": share * variance, "scans": np.array(share)}
     return Binned(nside, projection.pixels, maps, totals)
 
 

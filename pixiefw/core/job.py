@@ -96,7 +96,7 @@ class Job:
                 for total in (total for group in sums.values() for total in group.values()):
                     for mode, node in fit.children.items():
                         key = _template_key(variant, label, mode)
-                        total.subtract_templates("I", key, node["coupling"].values)
+                        total.subtract_templates("I", key, np.asarray(node["coupling"]))
         for reducer in self.reducers:
             with blame(reducer, self.packages, "after the last scan"):
                 datasets = reducer.finish(sums.get(reducer.group, {}), self.setup)
@@ -109,7 +109,8 @@ class Job:
         for (variant, label), fit in fits.items():
             if variant is None and fit is not None:
                 for node in (fit if isinstance(fit, xr.DataTree) else xr.DataTree(fit)).subtree:
-                    products[f"{_FITS}/{label}{node.path}".rstrip("/")] = node.to_dataset()
+                    public = [name for name in node.data_vars if not name.startswith("_")]
+                    products[f"{_FITS}/{label}{node.path}".rstrip("/")] = node.to_dataset()[public]
         return products
 
     def _run_scan(self, chain: Chain, index: int, fits: Fits, final: bool, out: Partial) -> None:

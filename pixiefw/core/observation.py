@@ -42,7 +42,7 @@ class Observation:
         self.flags[detector].reshape(-1)[samples] = True
 
     def patch(self, detector: int, samples: Ints, values_w: Floats) -> None:
-        """Replace samples, counted from the start of the scan, by a model. They lose their weight."""
+        """Replace samples, counted from the scan's start, by a model. They lose their weight."""
         if self.patched is None:
             self.patched = np.zeros(self.power_w.shape[:2])
         self.power_w[detector].reshape(-1)[samples] = values_w

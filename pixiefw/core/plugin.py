@@ -8,6 +8,7 @@ from abc import abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, ClassVar
 
+import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 from pydantic import Field, SerializerFunctionWrapHandler, model_serializer
@@ -26,7 +27,10 @@ from pixiefw.core.sums import Binned, Sums
 NAME_PATTERN = r"^[A-Za-z][A-Za-z0-9_-]*$"
 Measurement = dict[str, NDArray[Any]]
 Fit = xr.Dataset | xr.DataTree
-"""Fitted values with their errors; a tree, if they differ between the modes."""
+"""Fitted values with their errors; a tree, if they differ between the modes.
+
+Variables whose names start with an underscore are not stored.
+"""
 
 
 class Plugin(Model):
@@ -158,7 +162,7 @@ class Regression(Correction):
     def correct_ring(self, ring: Ring, fit: Fit | None) -> None:
         """Subtract the fitted templates."""
         if fit is not None:
-            coupling = fit[f"{ring.plan.mode}/coupling"].values
+            coupling = np.asarray(fit[f"{ring.plan.mode}/coupling"])
             ring.subtract(0, ring.intensity_sign, self.templates(ring) @ coupling)
 
 

@@ -17,7 +17,7 @@ from pixiefw.core.arrays import Floats, frozen
 from pixiefw.core.fringes import RAD_PER_GHZ_M, Fringes
 from pixiefw.core.instrument import PORTS, WIRING, Detector, Mode
 from pixiefw.core.jit import kernel
-from pixiefw.core.light import Light, Throughput
+from pixiefw.core.light import BLACKBODY, Light, Throughput
 from pixiefw.core.setup import Setup
 from pixiefw.core.spectrum import JANSKY_W_M2_HZ, Curve, Spectrum
 
@@ -46,6 +46,14 @@ def watts_per_jy_sr_ghz(setup: Setup, detector: Detector) -> float:
     instrument = setup.instrument
     etendue_m2_sr = instrument.etendue_cm2_sr * 1e-4
     return instrument.efficiency[detector] * etendue_m2_sr * JANSKY_W_M2_HZ * 1e9 / 4
+
+
+def nominal_load_w(setup: Setup, detector: Detector) -> float:
+    """Return the power on a detector when both ports are at 2.725 K."""
+    total = setup.once("blackbody_total", lambda: Fringes(setup, BLACKBODY).total)
+    return (
+        watts_per_jy_sr_ghz(setup, detector) * total * sum(setup.instrument.transmission.values())
+    )
 
 
 @dataclass

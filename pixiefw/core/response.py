@@ -76,6 +76,15 @@ class Channels:
         sigma[0] = np.inf
         return np.asarray(covariance / np.outer(sigma, sigma))
 
+    def resample(self, spectra: Floats, source: "Channels") -> Floats:
+        """Return spectra given in the channels of a longer stroke as these channels see them."""
+        if source.mode == self.mode:
+            return spectra
+        phase = RAD_PER_GHZ_M * self.delay_m
+        waves = np.cos(np.outer(source.frequency_ghz, phase)) * source.width_ghz
+        window = self.setup.instrument.window(phase * source.width_ghz / np.pi)
+        return self.transform((spectra * source.passband) @ waves / np.maximum(window, 0.1)).real
+
     def transform(self, interferograms: Floats) -> Complexes:
         """Return the channels of interferograms whose last axis is rising delay."""
         window, factor = self._kernel

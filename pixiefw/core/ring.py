@@ -13,6 +13,7 @@ spin S_6 is forward less reverse, and the part of moment m that is odd in the st
 appears in the imaginary part of moment 6 − m.
 """
 
+import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -88,6 +89,13 @@ class Ring:
         """
         self._subtracted.append((m, signs, np.array(model, ndmin=3)))
 
+    def raw(self) -> "Ring":
+        """Return the ring with nothing subtracted and no `gain`. It shares what is computed."""
+        other = copy.copy(self)
+        other.gain, other.known = np.ones_like(self.gain), np.zeros_like(self.gain)
+        other._subtracted = []
+        return other
+
     def smooth(self, values: Floats) -> Floats:
         """Return values given as (stroke, column) at each spin, band-limited as moment 0 is."""
         return _resample(values[None], self.setup.mission.spins_per_scan)[0].real
@@ -109,7 +117,7 @@ class Ring:
                 self._moments[mix, m, points] = self._mix_moment(mix, m, points)
             total += share * self._moments[mix, m, points]
         if m == 0:
-            total -= (weights * self._known[:, None]).sum(axis=0)
+            total -= (weights * self.known[:, None]).sum(axis=0)
         for _, signs, model in (entry for entry in self._subtracted if entry[0] == m):
             total -= np.tensordot(signs, weights, 1) * _resample(model[: len(total)], points)
         return total
@@ -119,7 +127,8 @@ class Ring:
 
         They are ring modes near three times the spin, but not at it, where signals lock.
         The finest scales of Q and U reach the real part just below it and the imaginary
-        part just above, so each part is taken from the other side.
+        part just above, so each part is taken from the other side. The draws run twice
+        around the ring; `noise_variance` gives their variance.
         """
         spins = self.setup.mission.spins_per_scan
         offsets = np.arange(spins // 8, spins // 2)
@@ -127,7 +136,8 @@ class Ring:
         for mix, share in self._shares(np.reshape(weights, (-1, 1, 1)) * np.sqrt(2 * spins)):
             if (mix, -1, 0) not in self._moments:
                 bands = (self._band(mix, _NOISE_MOMENT * spins + s * offsets) for s in (1, -1))
-                above, below = (self.channels.transform(np.vstack([b.real, b.imag])) for b in bands)
+                around = (np.fft.ifft(band, axis=0, norm="ortho") for band in bands)
+                above, below = (self.channels.transform(np.vstack([a.real, a.imag])) for a in around)
                 above.imag[:] = below.imag
                 self._moments[mix, -1, 0] = above
             total += share * self._moments[mix, -1, 0]
@@ -160,8 +170,8 @@ class Ring:
         return float(np.mean([self.setup.instrument.transmission[p] for p in self.plan.sky_ports]))
 
     @cached_property
-    def _known(self) -> Floats:
-        """What each detector would read, by channel, from a 2.725 K sky."""
+    def known(self) -> Floats:
+        """What each (detector, channel) would read from a 2.725 K sky; moment 0 is less this."""
         transmission = self.setup.instrument.transmission
         known = (transmission["A"] - transmission["B"]) * self.channels.response(BLACKBODY)
         if (port := self.plan.calibrator_port) is not None:
@@ -221,6 +231,18 @@ class Ring:
         used = work[:, :, :samples]
         ducc0.fft.r2r_fftpack(used, axes=(1,), real2hermitian=True, forward=True, out=used)
         self._ring_modes.update(enumerate(work, first))
+
+
+def noise_variance(draws: Complexes) -> Complexes:
+    """Return the variance in each channel of the real and of the imaginary part of draws.
+
+    Stretches of the ring that stand out over all channels are left out. They are the
+    Galactic plane, seen through some error of the beams or the mirror, and are not noise.
+    """
+    power = np.square(draws.view(float)).reshape(2, len(draws) // 2, -1).mean(axis=0)
+    level = (power @ (1 / np.maximum(power.mean(axis=0), 1e-300))).ravel()
+    quiet = level <= np.median(level) * (1 + 8 / np.sqrt(power.shape[1]))
+    return np.asarray(power[quiet].mean(axis=0)).view(complex)
 
 
 def _resample(model: NDArray[Any], points: int) -> NDArray[Any]:

@@ -18,16 +18,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pixiefw.core.arrays import Complexes, Floats, frozen
-from pixiefw.core.beam import Beam
+from pixiefw.core.beam import Beam, Weighting
 from pixiefw.core.harmonics import alm_indices, alm_lmax, truncate_alm
 from pixiefw.core.mission import Mission, ScanPlan
 from pixiefw.core.spectrum import Spectrum
 from pixiefw.core.timeline import Timeline
 
-_NEGLIGIBLE = 1e-9
-"""Beam harmonics and multipoles under this share of an emission's rms are dropped."""
 _INTERPOLATION_ERROR = 1e-8
-_CACHED_BEAMS = 12
+_CACHED_BEAMS = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +59,7 @@ class Sky:
 
     def __init__(self, emissions: Iterable[Emission]) -> None:
         self.emissions = tuple(emissions)
+        self.lmax = max((alm_lmax(e.alm) for e in self.emissions if e.alm is not None), default=0)
         self._lock = threading.Lock()
         self._convolved = lru_cache(_CACHED_BEAMS)(self._convolve)
         # Both ports, and the runs that leave out one effect, ask for the same views.
@@ -78,50 +77,52 @@ class Sky:
                     count += 1
         return count
 
-    def view(self, beam: Beam, timeline: Timeline) -> list[View]:
+    def view(self, beam: Beam | Weighting, timeline: Timeline) -> list[View]:
         """Return each emission's pattern as the beam sees it at the given instants."""
         instants = tuple(timeline.position)
         return self._views(beam, timeline.setup.mission, timeline.plan, instants)
 
-    def _fields(self, beam: Beam) -> list[_Fields]:
+    def _fields(self, beam: Beam | Weighting) -> list[_Fields]:
         with self._lock:
             return self._convolved(beam)
 
-    def _convolve(self, beam: Beam) -> list[_Fields]:
-        lmax = max((alm_lmax(e.alm) for e in self.emissions if e.alm is not None), default=0)
-        blk = beam.harmonics(lmax)
+    def _convolve(self, beam: Beam | Weighting) -> list[_Fields]:
+        blk = beam.harmonics(self.lmax)
         fields: list[_Fields] = []
         for emission in self.emissions:
             if emission.alm is None:
                 fields.append(([], []))
             else:
                 alm = np.atleast_2d(emission.alm)
-                fields.append((_harmonics(alm[:1], blk[:1]), _harmonics(alm[1:], blk[1:])))
+                intensity = _harmonics(alm[:1], blk[:1], beam.tolerance)
+                fields.append((intensity, _harmonics(alm[1:], blk[1:], beam.tolerance)))
         return fields
 
     def _view(
-        self, beam: Beam, mission: Mission, plan: ScanPlan, instants: tuple[float, ...]
+        self, beam: Beam | Weighting, mission: Mission, plan: ScanPlan, instants: tuple[float, ...]
     ) -> list[View]:
         return [
-            View(1.0, 0.0)
+            View(beam.total, 0.0)
             if emission.alm is None
             else View(*(_along_ring(field, mission, plan, instants) for field in fields))
             for emission, fields in zip(self.emissions, self._fields(beam), strict=True)
         ]
 
 
-def _harmonics(alm: Complexes, blk: Complexes) -> list[_Harmonic]:
-    if not alm.any():
+def _harmonics(alm: Complexes, blk: Complexes, tolerance: float) -> list[_Harmonic]:
+    if not (alm.any() and blk.any()):
         return []
     lmax = alm_lmax(alm)
     ell = alm_indices(lmax)[0]
     blk = blk[:, :, : lmax + 1] * np.sqrt(4 * np.pi / (2 * np.arange(lmax + 1) + 1))
     sky_power = np.array([np.bincount(ell, abs(part) ** 2) for part in alm])
     power = np.einsum("xl,xkl->kl", sky_power, abs(blk) ** 2)
+    if not power.any():
+        return []
     tails = np.sqrt(np.cumsum(power[:, ::-1], axis=1)[:, ::-1] / power.sum())
     found = []
-    for k in np.flatnonzero(tails[:, 0] > _NEGLIGIBLE):
-        top = int(np.flatnonzero(tails[k] > _NEGLIGIBLE)[-1])
+    for k in np.flatnonzero(tails[:, 0] > tolerance):
+        top = int(np.flatnonzero(tails[k] > tolerance)[-1])
         kept, beam = truncate_alm(alm, top), blk[:, k, alm_indices(top)[0]]
         planes = np.array([(kept * beam.real).sum(0), (kept * beam.imag).sum(0)])
         legendre = ducc0.sht.alm2leg(
@@ -131,7 +132,7 @@ def _harmonics(alm: Complexes, blk: Complexes) -> list[_Harmonic]:
             spin=int(k),
         )
         # Single precision errs by less than is dropped anyway, and halves the memory.
-        small = tails[k, 0] < _NEGLIGIBLE / np.finfo(np.float32).eps
+        small = tails[k, 0] < tolerance / np.finfo(np.float32).eps
         stored = np.ascontiguousarray(legendre, np.complex64 if small else np.complex128)
         found.append(_Harmonic(int(k), float(tails[k, 0]), stored))
     return found

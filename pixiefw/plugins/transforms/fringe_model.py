@@ -20,6 +20,9 @@ _BLOCK = 128
 class FringeModel:
     """Follows `samples`, as (stroke, sample) in time order, while glitches are taken out."""
 
+    _shapes: Floats
+    _amplitudes: Singles
+
     def __init__(self, samples: Singles, rank: int) -> None:
         self._samples = samples
         # Any start will do that is not orthogonal to the sky; a fixed one is repeatable.

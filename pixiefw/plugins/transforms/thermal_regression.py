@@ -18,8 +18,9 @@ from pixiefw.api import (
     ScanPlan,
     Setup,
     Stage,
+    noise_variance,
 )
-from pixiefw.plugins.transforms.meridian_fit import fit_with_sky, half_means
+from pixiefw.plugins.transforms.sky_fit import fit_with_sky
 
 
 class ThermalRegression(Regression):
@@ -75,10 +76,11 @@ class ThermalRegression(Regression):
     def measure(self, ring: Ring, fit: Fit | None) -> Measurement:
         """Return each half scan's mean spectrum, noise and temperatures."""
         weights = ring.detector_weights * ring.intensity_sign[:, None]
-        halves = half_means(ring)
+        spins = ring.setup.mission.spins_per_scan
+        halves = np.repeat(np.eye(2), spins // 2, axis=1) * (2 / spins)
         return {
             "spectra": halves @ ring.moment(0, weights)[0].real,
-            "variance": np.mean(ring.noise_draws(weights.mean(1)).real ** 2, axis=0),
+            "variance": noise_variance(ring.noise_draws(weights.mean(1))).real,
             "share": np.square(halves).sum(axis=1),
             "templates_k": halves @ self.templates(ring),
         }
@@ -97,10 +99,11 @@ class ThermalRegression(Regression):
             variance = np.mean([s["variance"] * s["share"].mean() for s in own.values()], axis=0)
             design = np.hstack([templates_k, _states(list(own))])
             count = templates_k.shape[1]
-            found = fit_with_sky(list(own), design, spectra, variance)
+            meridians = np.add.outer([plan.longitude_rad for plan in own], [0, np.pi]).ravel()
+            found = fit_with_sky(meridians, design, spectra, variance)
             coupling, error, noise_error = (values[:count] for values in found)
             if fit is not None:
-                coupling = coupling + fit[f"{mode}/coupling"].values
+                coupling = coupling + np.asarray(fit[f"{mode}/coupling"])
             readings = len(own) * setup.shape[1] * setup.mission.housekeeping_per_stroke
             excursion_k = np.sqrt(np.mean(templates_k**2, axis=0))[:, None]
             variables = {

@@ -1,17 +1,17 @@
-"""Linear fits to the mean spectra of half scans, with the sky as a nuisance.
+"""Linear fits to mean spectra of scans or half scans, with the sky as a nuisance.
 
-Half a scan runs along one meridian, so its mean sky is a function of longitude alone.
+Scans run along meridians, so their mean sky is a function of longitude alone.
 That function is taken as a Gaussian process with a red spectrum. Its strength and its
 cut-off are found in each channel by restricted maximum likelihood, and its uncertainty
 goes into the errors.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from pixiefw.api import Floats, Ring, ScanPlan
+from pixiefw.api import Floats
 
 _CUTOFFS = 2.0 ** np.arange(1, 11)
 _STRENGTHS = np.r_[0, 10.0 ** np.arange(-1, 14.1, 0.5)]
@@ -27,16 +27,8 @@ class Solution(NamedTuple):
     """The error that detector noise alone would give, were the sky known."""
 
 
-def half_means(ring: Ring) -> Floats:
-    """Return the (half, spin) matrix that averages a ring over each of its meridians."""
-    spins = ring.setup.mission.spins_per_scan
-    return np.repeat(np.eye(2), spins // 2, axis=1) * (2 / spins)
-
-
-def fit_with_sky(
-    plans: Sequence[ScanPlan], design: Floats, spectra: Floats, variance: Floats
-) -> Solution:
-    """Fit `spectra`, (half scan, channel), with the columns of `design`.
+def fit_with_sky(angle_rad: Floats, design: Floats, spectra: Floats, variance: Floats) -> Solution:
+    """Fit `spectra`, (row, channel), with `design`. The sky repeats in `angle_rad`.
 
     The errors come from the scatter about the fit. `variance`, the detector noise of one
     row in each channel, only keeps a fit with few rows from claiming far too little.
@@ -51,7 +43,7 @@ def fit_with_sky(
     best = np.full(spectra.shape[1], np.inf)
     value, error = np.zeros((2, count, spectra.shape[1]))
     least = np.maximum(variance / 4, 1e-300)
-    for power, (x, y), (x_rest, y_rest) in _sky_modes(plans, design, spectra):
+    for power, (x, y), (x_rest, y_rest) in _sky_modes(angle_rad, design, spectra):
         sums = (x_rest.T @ x_rest, x_rest.T @ y_rest, np.square(y_rest).sum(axis=0))
         squares = np.square(y)
         for strength in _STRENGTHS:
@@ -76,13 +68,13 @@ def fit_with_sky(
 
 
 def _sky_modes(
-    plans: Sequence[ScanPlan], *tables: Floats
+    angle_rad: Floats, *tables: Floats
 ) -> Iterator[tuple[Floats, list[Floats], list[Floats]]]:
     """Yield, for each cut-off, the sky's power in its own modes and the tables in them.
 
     Last comes what differs between visits to one meridian, which holds no sky.
     """
-    turns = np.add.outer([plan.longitude_rad / (2 * np.pi) for plan in plans], [0, 0.5]).ravel()
+    turns = angle_rad / (2 * np.pi)
     places, index, visits = np.unique(
         np.round(turns % 1, 10), return_inverse=True, return_counts=True
     )

@@ -1,0 +1,111 @@
+"""Errors of gain and of thermometry (Kogut et al. 2023, §3.2.1)."""
+
+import numpy as np
+from pydantic import Field, NonNegativeFloat, PositiveInt
+from scipy.interpolate import BSpline
+
+from pixiefw.api import DETECTORS, Detector, Floats, Injector, Random, Scan, Stage, add_power_law
+
+_FLOOR_HZ = 1e-7
+
+
+class SpinGain(Injector):
+    """Readout gain that varies at a harmonic of the spin.
+
+        P → P · [1 + amplitude · cos(mγ + phase)]
+
+    It multiplies the total power, which is a thousand times the fringes. That part cancels
+    between four detectors with the same gain; choose `detectors` to see it.
+    """
+
+    name = "spin_gain"
+    stage = Stage.READOUT
+
+    amplitude: float = Field(1e-4, gt=-1, lt=1, description="Peak δG/G.")
+    harmonic: PositiveInt = Field(2, description="Cycles m in each spin.")
+    phase_deg: float = Field(0.0, description="Phase at γ = 0.")
+    detectors: tuple[Detector, ...] = Field(DETECTORS, description="The detectors that have it.")
+
+    def apply(self, scan: Scan, random: Random) -> None:
+        """Multiply by the gain."""
+        angle = self.harmonic * scan.samples.one_spin_rad + np.radians(self.phase_deg)
+        gain = 1 + self.amplitude * np.cos(angle)
+        for detector, power_w in zip(scan.detectors, scan.power_w, strict=True):
+            if detector in self.detectors:
+                by_spin_w = power_w.reshape(-1, *gain.shape)
+                by_spin_w *= gain
+
+
+class GainDrift(Injector):
+    """Readout gain that wanders, continuously over the whole mission.
+
+        P → P · (1 + δG),      PSD of δG ∝ 1 + (f_knee/f)^slope
+
+    δG is drawn once a stroke and joined by a cubic B-spline, so it fades above half the
+    stroke rate. The paper gives no bandwidth; without one, δG times the total power would
+    rival the photon noise in every channel.
+    """
+
+    name = "gain_drift"
+    stage = Stage.READOUT
+
+    rms: float = Field(1e-5, ge=0, le=0.1, description="Of δG within two scans, or 10 hours.")
+    knee_hz: NonNegativeFloat = Field(1e-3, description="Where the 1/f and white parts are equal.")
+    slope: float = Field(1.0, gt=0, le=3, description="Index of the power spectrum.")
+    shared: bool = Field(False, description="True if all detectors have the same gain.")
+
+    def apply(self, scan: Scan, random: Random) -> None:
+        """Multiply by the gain."""
+        time = (scan.setup.stroke_position + 1) / 2
+        spline = BSpline.design_matrix(time, np.arange(-3.0, 5.0), 3).toarray().T
+        for detector, power_w in zip(scan.detectors, scan.power_w, strict=True):
+            knots = self._knots(scan, random, "shared" if self.shared else detector)
+            windows = np.lib.stride_tricks.sliding_window_view(knots, 4).copy()
+            for start in range(0, len(power_w), 64):
+                block = slice(start, start + 64)
+                power_w[block] *= 1 + windows[block] @ spline
+
+    def _knots(self, scan: Scan, random: Random, key: str) -> Floats:
+        """Return δG at each stroke's start, from one before this scan to two after it."""
+        mission = scan.setup.mission
+        rate_hz, strokes = 1 / mission.stroke_s, mission.strokes_per_scan
+        hz = np.arange(1, strokes + 1) / (2 * mission.scan_s)
+        passed = sum(np.sinc(hz / rate_hz + image) ** 8 for image in (-1, 0, 1))
+        density = self.rms / np.sqrt(
+            np.sum((1 + (self.knee_hz / hz) ** self.slope) * passed) * hz[0]
+        )
+        knots = np.zeros((3, strokes))
+        for offset, part in enumerate(knots, -1):
+            neighbour = random.at(random.scan + offset)
+            neighbour.add_normal(part, density * np.sqrt(rate_hz / 2), key)
+            add_power_law(
+                part,
+                neighbour,
+                key,
+                density_at_1_hz=density * self.knee_hz ** (self.slope / 2),
+                slope=self.slope,
+                rate_hz=rate_hz,
+                floor_hz=_FLOOR_HZ,
+            )
+        return knots.ravel()[strokes - 1 : 2 * strokes + 2]
+
+
+class Thermometry(Injector):
+    """Errors of the calibrator's thermometer, which is otherwise perfect.
+
+        reading = T + offset + noise
+
+    The pipeline adds back the calibrator's spectrum at the mean reading of each scan, so
+    the sky comes out too warm by the offset. Other thermometers are set in `[thermal]`.
+    """
+
+    name = "thermometry"
+    stage = Stage.READOUT
+
+    offset_k: float = Field(1e-5, ge=-0.1, le=0.1, description="Absolute error.")
+    read_noise_k: float = Field(1e-6, ge=0, le=0.1, description="Rms noise of one reading.")
+
+    def apply(self, scan: Scan, random: Random) -> None:
+        """Change the readings."""
+        if (reading_k := scan.housekeeping.get("calibrator_k")) is not None:
+            reading_k += random.stream().normal(self.offset_k, self.read_noise_k, reading_k.shape)

@@ -1,0 +1,211 @@
+"""Fitting the beams' offsets against the measured sky, and removing what they cause.
+
+With ζ = x + iy the offset, and 1 and 2 the directions along and across the ring, a beam
+reads  I + Re[ζ e^{iγ}(I₁ − iI₂)] + ¼|ζ|²(I₁₁ + I₂₂) + ¼Re[ζ² e^{2iγ}(I₁₁ − I₂₂ − 2iI₁₂)].
+"""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+import xarray as xr
+from numpy.polynomial.polynomial import polyvander
+from pydantic import Field
+from scipy import ndimage
+
+from pixiefw.api import (
+    PORTS,
+    Channels,
+    Complexes,
+    Fit,
+    Floats,
+    Ints,
+    Measurement,
+    Mission,
+    Ring,
+    ScanPlan,
+    Setup,
+    Stage,
+    blackbody_slope,
+)
+from pixiefw.plugins.transforms.fitting import (
+    Iterated,
+    calibrator_scans,
+    channel_weights,
+    mean_variance,
+)
+
+ARCSEC_RAD = np.pi / 648_000
+_RANK = 6
+"""Spectral shapes that are kept of each ring's sky."""
+_POLAR_CAP = 0.15
+"""Within about this sine of a pole, rings crowd too closely to give a gradient across them."""
+
+
+class BeamOffsetFit(Iterated):
+    """Fits both beams' offsets from spin moment 1 and the measured sky's gradient (§3.2.3).
+
+        C₁ + iS₁ = (x − iy)(∂I/∂along + i ∂I/∂across)
+
+    The fit is in the CMB's channels, on the scans with the calibrator in, which show each
+    beam alone. The gradient along a ring is that of its own I, and the one across comes from
+    its neighbours. The terms of first and second order in the offset are then taken from
+    moments 0, 1 and 2 of all scans, with the sky compressed to six spectral shapes a ring.
+    That holds while the offset is small against the beam, so offsets over a tenth of its
+    diameter are refused. Scales finer than a spin, and the sky's polarization, are not
+    corrected.
+
+    `fits/beam_offset_fit` holds `offset_arcsec` and `offset_arcsec_error` on (side, axis).
+    """
+
+    name = "beam_offset_fit"
+    undoes = Stage.BEAM
+
+    iterations: int = Field(
+        3, ge=1, le=10, description="Fitting passes. The sky of the last must be well calibrated."
+    )
+
+    def check(self, setup: Setup) -> None:
+        """Refuse a schedule that does not show each beam alone."""
+        if len(set(setup.mission.calibrator_ports)) < 2:
+            raise ValueError("it needs both sides in mission.calibrator_ports")
+        calibrator_scans(setup, 4)
+
+    def correct_ring(self, ring: Ring, fit: Fit | None) -> None:
+        """Subtract what the offsets make of the measured sky."""
+        for m, model in self._models(ring, fit):
+            ring.subtract(m, ring.intensity_sign, model)
+
+    def measure(self, ring: Ring, fit: Fit | None) -> Measurement:
+        """Return the ring's sky and its first moment, without this correction."""
+        if ring.plan.mode != "distortion":
+            return {}
+        weights = ring.detector_weights * ring.intensity_sign[:, None]
+        moments = [ring.moment(m, weights).real for m in (0, 1)]
+        for m, model in self._models(ring, fit):
+            if m < 2:
+                moments[m] = moments[m] + model
+        sky = moments[0][0]
+        slope = ring.channels.response(blackbody_slope)
+        in_kelvin = slope * ring.channels.passband**2 * (np.arange(slope.size) > 2)
+        in_kelvin /= in_kelvin @ slope
+        root = np.sqrt(channel_weights(mean_variance(ring, weights.mean(1)), np.ones(slope.size)))
+        weighted = sky * root
+        amplitudes = np.linalg.eigh(weighted @ weighted.T)[1][:, -_RANK:]
+        return {
+            "kelvin": np.vstack([sky @ in_kelvin, moments[1] @ in_kelvin]),
+            "amplitudes": amplitudes,
+            "shapes": amplitudes.T @ sky,
+        }
+
+    def solve(self, scans: Mapping[ScanPlan, Measurement], setup: Setup, fit: Fit | None) -> Fit:
+        """Return the offsets, and the sky that the correction needs."""
+        own = {plan: scan for plan, scan in scans.items() if scan}
+        indices = np.array([plan.index for plan in own])
+        kelvin, amplitudes, shapes = (
+            np.array([scan[key] for scan in own.values()])
+            for key in ("kelvin", "amplitudes", "shapes")
+        )
+        gradients = []
+        for index, sky in zip(indices, kelvin[:, 0], strict=True):
+            near, (_, across, _) = _stencil(setup.mission, indices, index)
+            gradients.append(_along(sky) + 1j * (across @ kelvin[near, 0]) / np.sin(_ring_rad(sky.size)))
+        found = []
+        for port in PORTS:
+            rows = [plan.sky_ports == (port,) for plan in own]
+            found.append(
+                _fit_offset(kelvin[rows, 1] + 1j * kelvin[rows, 2], np.array(gradients)[rows])
+            )
+        value, error = np.swapaxes(found, 0, 1) / ARCSEC_RAD
+        if (np.hypot(*value.T) - 3 * error[:, 0]).max() > 360 * setup.instrument.beam_diameter_deg:
+            raise ValueError("an offset is over a tenth of the beam, too large to expand in")
+        dims, units = ("side", "axis"), {"units": "arcsec"}
+        return xr.Dataset(
+            {
+                "offset_arcsec": (dims, value, units),
+                "offset_arcsec_error": (dims, error, units),
+                "_passes": 1 if fit is None else int(fit["_passes"]) + 1,
+                "_amplitudes": (("scan", "spin", "shape"), amplitudes),
+                "_shapes": (("scan", "shape", "channel"), shapes),
+            },
+            {"side": list(PORTS), "axis": ["x", "y"], "scan": indices},
+        )
+
+    def _models(self, ring: Ring, fit: Fit | None) -> Iterator[tuple[int, Floats]]:
+        """Yield each moment's (cos sin, spin, channel) model, with the sign of I."""
+        # Until the other fits have settled, the rings differ by more than their sky does.
+        if fit is None or int(fit["_passes"]) < self.iterations:
+            return
+        near, stencil = _stencil(ring.setup.mission, fit.scan.values, ring.plan.index)
+        if not near.size:
+            return
+        shapes = np.concatenate(np.asarray(fit["_shapes"])[near])
+        shapes = ring.channels.resample(shapes, Channels(ring.setup, "distortion"))
+        patterns = np.asarray(fit["_amplitudes"])[near]
+        sky, slope, bend = (np.hstack(row[:, None, None] * patterns) for row in stencil)
+        cosecant = _cosecant(len(sky))[:, None]
+        cosine = np.cos(_ring_rad(len(sky)))[:, None]
+        i1, i2 = _along(sky), slope * cosecant
+        i11, i12, i22 = _along(i1), _along(i2), (bend * cosecant + cosine * i1) * cosecant
+        offsets = fit.offset_arcsec.values @ [1, 1j] * ARCSEC_RAD
+        signs = np.array(
+            [1, -1]
+            if ring.plan.calibrator_port is None
+            else [p in ring.plan.sky_ports for p in PORTS]
+        )
+        yield 0, (signs @ abs(offsets) ** 2 / 4 * (i11 + i22) @ shapes)[None]
+        for m, term in (
+            (1, signs @ offsets * (i1 - 1j * i2)),
+            (2, signs @ offsets**2 / 4 * (i11 - i22 - 2j * i12)),
+        ):
+            yield m, np.array([term.real, -term.imag]) @ shapes
+
+
+def _stencil(mission: Mission, indices: Ints, index: int) -> tuple[Ints, Floats]:
+    """Return the nearest rings, and their weights in I and its two derivatives in longitude."""
+    apart = indices - index
+    near = np.argsort(abs(apart), kind="stable")[:4]
+    near = near[abs(apart[near]) < mission.cycle_scans]
+    weights = np.zeros((3, near.size))
+    if near.size:
+        weights[: near.size] = np.linalg.inv(polyvander(1.0 * apart[near], near.size - 1))[:3]
+    per_scan = mission.scans_per_orbit / (2 * np.pi)
+    return near, weights * [[1], [per_scan], [2 * per_scan**2]]
+
+
+def _along(values: Floats) -> Floats:
+    """Return the derivative in the ring angle, which is the first axis."""
+    modes = np.fft.rfft(values, axis=0)
+    return np.fft.irfft((modes.T * 1j * np.arange(len(modes))).T, len(values), axis=0)
+
+
+def _ring_rad(spins: int) -> Floats:
+    return np.linspace(0, 2 * np.pi, 2 * spins + 1)[1::2]
+
+
+def _cosecant(spins: int) -> Floats:
+    sine = np.sin(_ring_rad(spins))
+    return np.asarray(sine**3 / (sine**4 + _POLAR_CAP**4))
+
+
+def _fit_offset(moment: Complexes, gradient: Complexes) -> Floats:
+    """Return (x, y) and their errors from (scan, spin) arrays.
+
+    Only the gradient along the ring weights the data. The one across is far noisier, and
+    least squares would let that noise shrink the answer.
+    """
+    spins = moment.shape[1]
+    modes = np.fft.rfft(gradient.real)
+    # The sky's finest scales spill into the outer modes of moment 1.
+    modes[:, spins // 4 :] = 0
+    lever = np.fft.irfft(modes, spins)
+    taper = 1 / (1 + (2 * _POLAR_CAP / np.sin(_ring_rad(spins))) ** 2)
+    moment, gradient = moment * taper, gradient * taper
+    total = np.sum(lever * gradient)
+    if not abs(total):
+        raise ValueError("the sky has no gradient to fit the offsets against")
+    conjugate = np.sum(lever * moment) / total
+    left = moment - conjugate * gradient
+    noise = np.mean(abs(np.fft.rfft([left.real, left.imag])) ** 2, axis=(0, 1))
+    noise = ndimage.uniform_filter1d(noise, 9, mode="mirror")
+    error = np.sqrt(2 * np.sum(abs(np.fft.rfft(lever)) ** 2 * noise)) / (spins * abs(total))
+    return np.array([[conjugate.real, -conjugate.imag], [error, error]])
