@@ -1,11 +1,11 @@
 import healpy as hp
 import numpy as np
 import pytest
+import reference as ref
+from helpers import Given, added_w, cube, observe, rms, seen, tiny
 from scipy import special
 
 import pixiefw
-import reference as ref
-from helpers import Given, added_w, cube, observe, rms, seen, tiny
 from pixiefw.api import Spectrum
 
 ARCSEC = np.pi / 648_000
@@ -27,7 +27,11 @@ def axes_of(stroke, sample, samples=64):
 def check_against_brute_force(effect, alm, a_x, b_y, tolerance=1e-3):
     """Compare Lx, which sees x through A and y through B, with sums over points."""
     found_w = added_w(stowed(alm, [effect]))[0].reshape(4608, 64)[:, 32]
-    total, fringe = ref.WATTS / 2 * ref.interferogram(ref.dplanck, np.array([0, ref.delays_m("polarization", 64)[32]]), 580.0)
+    total, fringe = (
+        ref.WATTS
+        / 2
+        * ref.interferogram(ref.dplanck, np.array([0, ref.delays_m("polarization", 64)[32]]), 580.0)
+    )
     for stroke in (0, 777, 2222, 4001):
 
         def through(beam, sign, stroke=stroke):
@@ -77,18 +81,31 @@ def test_a_far_sidelobe_sees_the_smoothed_sky_where_it_points():
     smooth = np.array([hp.almxfl(a, hp.gauss_beam(np.radians(15), 30)) for a in alm])
     effect = {"type": "far_sidelobe", "fraction": 0.01, "angle_deg": 50, "azimuth_deg": 20}
     lx_w, _, _, ry_w = added_w(stowed(alm, [effect])).reshape(4, 4608, 64)[..., 32]
-    fringe = ref.WATTS / 2 * ref.interferogram(ref.dplanck, ref.delays_m("polarization", 64)[32], 580.0)
+    fringe = (
+        ref.WATTS / 2 * ref.interferogram(ref.dplanck, ref.delays_m("polarization", 64)[32], 580.0)
+    )
     x, y = np.radians(50) * np.array([np.cos(np.radians(20)), np.sin(np.radians(20))])
     for stroke in (3, 1500, 3210):
-        a, b = ref.stokes_in_beam(smooth, axes_of(stroke, 32), np.array([x, y]), np.array([y, x]))[0]
-        assert (lx_w - ry_w)[stroke] / 2 == pytest.approx(0.01 * (a - b) * fringe, abs=1e-3 * lx_w.std())
+        a, b = ref.stokes_in_beam(smooth, axes_of(stroke, 32), np.array([x, y]), np.array([y, x]))[
+            0
+        ]
+        assert (lx_w - ry_w)[stroke] / 2 == pytest.approx(
+            0.01 * (a - b) * fringe, abs=1e-3 * lx_w.std()
+        )
 
 
 def moments_k(components, effect, detectors=("Lx", "Ly", "Rx", "Ry")):
-    config = tiny(effects=[effect], transforms=[{"type": "spin_moments", "nside": 64, "moments": [1, 2]}])
+    config = tiny(
+        effects=[effect], transforms=[{"type": "spin_moments", "nside": 64, "moments": [1, 2]}]
+    )
     config["instrument"] |= {"detectors": detectors}
-    config |= {"source": {"components": components}, "mission": {"mode": "polarization", "thin": 100}}
-    found = pixiefw.run(config)["spin_moments/polarization"]["real"].isel(frequency=7).dropna("pixel")
+    config |= {
+        "source": {"components": components},
+        "mission": {"mode": "polarization", "thin": 100},
+    }
+    found = (
+        pixiefw.run(config)["spin_moments/polarization"]["real"].isel(frequency=7).dropna("pixel")
+    )
     return found / ref.channels(ref.dplanck, "polarization", **SIZES)[7]
 
 
@@ -111,8 +128,12 @@ def test_claims_15_and_16_what_reaches_the_second_moment():
     alone = rms(moments_k(sky, {"type": "beam_shape"}, ["Lx"]).sel(signs="QU", moment=2).values)
     common = rms(moments_k(sky, {"type": "beam_shape", "differential": 0}).sel(moment=2).values)
     paired = rms(moments_k(sky, {"type": "beam_shape"}).sel(signs="QU", moment=2).values)
-    loose = rms(moments_k(sky, {"type": "beam_shape", "tolerance": 1e-4}).sel(signs="QU", moment=2).values)
-    print(f"offset: m=1 {first:.2e} K, m=2 {second:.2e}; shape: {alone:.2e} alone, {paired:.1e} paired, {loose:.1e} with tolerances")
+    loose = rms(
+        moments_k(sky, {"type": "beam_shape", "tolerance": 1e-4}).sel(signs="QU", moment=2).values
+    )
+    print(
+        f"offset: m=1 {first:.2e} K, m=2 {second:.2e}; shape: {alone:.2e} alone, {paired:.1e} paired, {loose:.1e} with tolerances"
+    )
     assert second < 0.2 * first
     assert max(common, paired) < 1e-6 * alone
     assert 0.005 * alone < loose < 0.1 * alone
@@ -169,7 +190,9 @@ def test_small_scales_have_their_power_and_come_back_reversed():
     effect = {"type": "small_scale_anisotropy", "lmax": 700}
     config = tiny(source={"components": []}, effects=[effect]) | {"mission": {"days": 365}}
     total = ref.WATTS / 2 * ref.interferogram(ref.dplanck, 0.0, 580.0)
-    kelvin = [added_w(config, scan)[[0, 3]].mean(axis=0) / total for scan in (0, 856, 200, 400, 600)]
+    kelvin = [
+        added_w(config, scan)[[0, 3]].mean(axis=0) / total for scan in (0, 856, 200, 400, 600)
+    ]
     np.testing.assert_allclose(kelvin[0], kelvin[1][::-1], atol=1e-4 * kelvin[0].std())
     (cmb,) = pixiefw.load_config(tiny(source={"components": [{"type": "cmb"}]})).source.components
     power = (2 * np.arange(701) + 1) * cmb.power_spectra(700)[0] * ref.tophat_window(700) ** 2
@@ -184,12 +207,18 @@ def test_the_fit_finds_the_offsets_and_removes_the_first_moment():
     config = tiny(effects=[{"type": "beam_offset"} | offsets], transforms=[moments])
     config |= {"mission": {"scans": 8, "mode": "both"}, "source": {"lmax": 100}}
     before = pixiefw.run(config)
-    after = pixiefw.run(config | {"transforms": [moments, {"type": "beam_offset_fit", "iterations": 1}]})
-    np.testing.assert_allclose(after["fits/beam_offset_fit"].offset_arcsec, list(offsets.values()), atol=0.3)
+    after = pixiefw.run(
+        config | {"transforms": [moments, {"type": "beam_offset_fit", "iterations": 1}]}
+    )
+    np.testing.assert_allclose(
+        after["fits/beam_offset_fit"].offset_arcsec, list(offsets.values()), atol=0.3
+    )
     assert list(after["fits/beam_offset_fit"].data_vars) == ["offset_arcsec", "offset_arcsec_error"]
     for mode in ("distortion", "polarization"):
         away = {"signs": 0, "pixel": slice(400, -400)}
-        left, whole = (r[f"spin_moments/{mode}"]["real"].isel(away).dropna("pixel") for r in (after, before))
+        left, whole = (
+            r[f"spin_moments/{mode}"]["real"].isel(away).dropna("pixel") for r in (after, before)
+        )
         assert rms(left.values) < 0.05 * rms(whole.values)
 
 

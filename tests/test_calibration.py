@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
+import reference as ref
+from helpers import NO_SKY, WHITE, added_w, cube, observe, rms, seen, sky_mean, tiny
 from scipy import signal
 
 import pixiefw
-import reference as ref
-from helpers import NO_SKY, WHITE, added_w, cube, observe, rms, seen, sky_mean, tiny
 from pixiefw.api import Injector, Stage
 
 SIZES = {"samples": 64, "high_ghz": 580.0}
@@ -38,23 +38,37 @@ def test_gain_drift_has_its_rms_and_knee_and_is_smooth_across_scans():
 
 def ten_hours(effects, **changes):
     config = {"seed": 1, "mission": {"scans": 2}, "map": {"nside": 16}, "effects": effects}
-    return config | {"instrument": {"samples_per_stroke": 128, "passband": {"high_ghz": 1150}}} | changes
+    return (
+        config
+        | {"instrument": {"samples_per_stroke": 128, "passband": {"high_ghz": 1150}}}
+        | changes
+    )
 
 
 def test_claim_13_gain_errors_in_the_cubes():
-    effects = [WHITE, {"type": "gain_drift"}, {"type": "spin_gain"}, {"type": "spin_gain", "detectors": ["Lx"]}]
+    effects = [
+        WHITE,
+        {"type": "gain_drift"},
+        {"type": "spin_gain"},
+        {"type": "spin_gain", "detectors": ["Lx"]},
+    ]
     config = ten_hours(effects, output={"effect_cubes": True})
     results = pixiefw.run(config | {"mission": {"scans": 4}})["effects"]
     drift = results["gain_drift/distortion"].to_dataset()
     per_pixel = seen(drift).I_noise.values[:, 0] * np.sqrt(seen(drift).integration_time.values[0])
     in_ten_hours = per_pixel / np.sqrt(36_864)
-    common, alone = (seen(results[f"{k}/distortion"].to_dataset()) for k in ("spin_gain", "spin_gain_2"))
+    common, alone = (
+        seen(results[f"{k}/distortion"].to_dataset()) for k in ("spin_gain", "spin_gain_2")
+    )
     print("drift in 10 h:", in_ten_hours[[1, 2, 3, 5, 14]], abs(sky_mean(drift))[[1, 2, 3, 5, 14]])
-    print("spin gain:", *(rms(np.hypot(c.Q, c.U).values, 1)[[1, 3, 5, 14]] for c in (common, alone)))
-    assert in_ten_hours[5:55].max() < 1
-    assert abs(sky_mean(drift))[5:55].max() < 1
-    # Equal in all detectors, it only mixes the sky's own Q into I, and I into nothing.
-    assert rms(common.Q.values[14]) < 1e-4 * 1e5
+    print(
+        "spin gain:", *(rms(np.hypot(c.Q, c.U).values, 1)[[1, 3, 5, 14]] for c in (common, alone))
+    )
+    # The drift multiplies the total power too, which reaches the lowest channels.
+    assert in_ten_hours[7:55].max() < 1 < in_ten_hours[3]
+    assert (abs(sky_mean(drift)) < 1e-5 * 5e-3 * ref.channels(ref.dplanck)[:64] + 1)[7:30].all()
+    # Equal in all detectors, the total power cancels, and only Q and U themselves are mixed.
+    assert rms(np.hypot(common.Q, common.U).values[1]) < 1e-4 * np.hypot(alone.Q, alone.U)[1].min()
     turn = np.cos(2 * np.radians(30) * (np.arange(128) - 63.5) / 128)
     load_w = ref.WATTS * ref.interferogram(ref.planck, 0.0, 1150.0)
     expected = 1e-4 * load_w * abs(ref.transform(turn)[1]) / (ref.WATTS / 2) / 4
@@ -66,7 +80,9 @@ def test_claim_13_the_calibrator_measures_the_gain_to_parts_per_million():
     fit = pixiefw.run(config)["fits/calibration"]
     slope = 5e-3 * ref.channels(ref.dplanck, samples=128, high_ghz=1150.0)[2:27]
     expected = 212 * np.sqrt(944 / (4 * 18432)) / np.linalg.norm(slope)
-    print(f"each 20 hours: scatter {rms(fit.mean_gain - 1):.2e}, error {rms(fit.mean_gain_error):.2e}")
+    print(
+        f"each 20 hours: scatter {rms(fit.mean_gain - 1):.2e}, error {rms(fit.mean_gain_error):.2e}"
+    )
     assert rms(fit.mean_gain_error) == pytest.approx(expected, rel=0.25)
     assert rms(fit.mean_gain - 1) == pytest.approx(expected, rel=0.5)
     assert not fit.drift_applied.any()
@@ -81,14 +97,17 @@ class Steps(Injector):
 
 
 def test_a_drift_is_followed_and_applied_to_stowed_scans():
-    config = tiny(mission={"scans": 64, "mode": "both"}, source={"components": [{"type": "dust"}], "lmax": 2})
+    config = tiny(
+        mission={"scans": 64, "mode": "both"}, source={"components": [{"type": "dust"}], "lmax": 2}
+    )
     true = pixiefw.run(config)
     found = pixiefw.run(config | {"effects": [Steps()], "transforms": [CALIBRATION]})
     gain = found["fits/calibration"].gain
-    np.testing.assert_allclose(gain[0], 1 + 0.01 * np.sin(np.arange(8)), atol=2e-4)
-    np.testing.assert_allclose(gain[1:], 1, atol=2e-4)
+    np.testing.assert_allclose(gain[0], 1 + 0.01 * np.sin(np.arange(8)), atol=5e-5)
+    np.testing.assert_allclose(gain[1:], 1, atol=5e-6)
     before, after, truth = (
-        r["sky/polarization"].Q[12] for r in (pixiefw.run(config | {"effects": [Steps()]}), found, true)
+        r["sky/polarization"].Q[12]
+        for r in (pixiefw.run(config | {"effects": [Steps()]}), found, true)
     )
     assert abs(after - truth).max() < 0.1 * abs(before - truth).max()
 
@@ -99,7 +118,9 @@ def test_claim_14_an_error_of_absolute_temperature():
     found = sky_mean(cube(config | {"instrument": {}}))[2:60]
     slope = ref.channels(ref.dplanck)[2:60]
     shift = found @ slope / (slope @ slope)
-    bend = ref.channels(lambda g: (ref.planck(g, 2.726) - 2 * ref.planck(g) + ref.planck(g, 2.724)) / 2e-6)[2:60]
+    bend = ref.channels(
+        lambda g: (ref.planck(g, 2.726) - 2 * ref.planck(g) + ref.planck(g, 2.724)) / 2e-6
+    )[2:60]
     expected = 1e-10 * (bend - slope * (bend @ slope) / (slope @ slope))
     print(f"{abs(found - shift * slope).max():.2e} Jy/sr are left")
     assert shift == pytest.approx(1e-5, rel=1e-4)
@@ -115,7 +136,12 @@ def test_wiens_law_and_the_lines_give_the_absolute_temperature(stretch):
         {"type": "efficiency", "sides": {"A": 0.01, "B": 0.01}},
     ]
     sky = {"components": [{"type": name} for name in ("dust", "co", "cii")], "lmax": 2}
-    config = tiny(effects=effects, source=sky, transforms=[{"type": "temperature_scale"}], mission={"scans": 32})
+    config = tiny(
+        effects=effects,
+        source=sky,
+        transforms=[{"type": "temperature_scale"}],
+        mission={"scans": 32},
+    )
     fit = pixiefw.run(config | {"instrument": {}})["fits/temperature_scale"]
     print(float(fit.offset_k), float(fit.stretch))
     assert float(fit.stretch) == pytest.approx(stretch, abs=1e-7)
@@ -138,7 +164,10 @@ def test_claim_22_the_double_differences():
         return ref.channels(lambda ghz: ref.planck(ghz, kelvin), **SIZES)[:30] / 2
 
     m, d, cold, hot = 1.01 * 1.02, 1.01 * 0.03, one_polarization(2.725), one_polarization(2.73)
-    first, second = summed(2.73, 2.725) - summed(2.725, 2.73), summed(2.725, 2.725) - summed(2.73, 2.73)
+    first, second = (
+        summed(2.73, 2.725) - summed(2.725, 2.73),
+        summed(2.725, 2.725) - summed(2.73, 2.73),
+    )
     np.testing.assert_allclose(first[:30], 2 * m * (hot - cold), rtol=1e-6, atol=1e-3)
     np.testing.assert_allclose(second[:30], -2 * d * (hot - cold), rtol=1e-6, atol=1e-3)
     sky_term = summed(2.725, 2.725)[:30] - 2 * d * cold
@@ -152,31 +181,43 @@ def test_calibration_recovers_m_d_and_epsilon_against_frequency(known):
     results = pixiefw.run(config | {"effects": effects, "transforms": [CALIBRATION]})
     fit = results["fits/calibration"].isel(frequency=slice(3, 24))
     thz = fit.frequency.values / 1e3
-    f_a, f_b = known.get("transmission", {"A": 1, "B": 1}).values()
     a, b = 1.021 * np.exp(0.001 * thz), 1.019
     epsilon = EPSILON[:, None] * np.exp((EPSILON[:, None] - 1) * thz)
     np.testing.assert_allclose(fit.efficiency, epsilon / epsilon.mean(axis=0), atol=1e-6)
-    np.testing.assert_allclose(fit.transmission, (a + b) / 2 * epsilon.mean(axis=0), atol=2e-4 if known else 1e-6)
+    np.testing.assert_allclose(
+        fit.transmission, (a + b) / 2 * epsilon.mean(axis=0), atol=2e-4 if known else 1e-6
+    )
     if not known:
         np.testing.assert_allclose(fit.imbalance, (a - b) / (a + b), rtol=1e-4)
         np.testing.assert_allclose(fit.imbalance_double_difference, (a - b) / (a + b), rtol=1e-2)
     truth = pixiefw.run(config)
-    for mode, limit in (("distortion", 100 if known else 2), ("polarization", 2e3)):
-        left = abs(results[f"sky/{mode}"].I - truth[f"sky/{mode}"].I)[2 : 24 if mode == "distortion" else 12]
+    for mode, limit in (("distortion", 2), ("polarization", 2e3)):
+        left = abs(results[f"sky/{mode}"].I - truth[f"sky/{mode}"].I)[
+            2 : 24 if mode == "distortion" else 12
+        ]
         print(mode, float(left.max()))
         assert left.max() < limit
 
 
 def test_claim_23_the_calibrators_excursions():
-    config = {"seed": 1, "mission": {"scans": 4}, "source": NO_SKY, "instrument": {"detectors": ["Lx"]}}
+    config = {
+        "seed": 1,
+        "mission": {"scans": 4},
+        "source": NO_SKY,
+        "instrument": {"detectors": ["Lx"]},
+    }
     hot, cold = (scan.power_w[0, :, :100].mean() for scan in observe(config, 0, 2))
     # Half of the load comes through the calibrator's port.
     swing = 2 * (hot - cold) / (hot + cold)
     noisy = config | {"mission": {"scans": 1}, "effects": [WHITE], "map": {"nside": 1}}
     found = seen(cube(noisy))
-    ratio = 5e-3 * ref.channels(ref.dplanck) / (found.I_noise[:, 0] * np.sqrt(found.integration_time[0] / 18432) + 1e-9)
+    ratio = (
+        5e-3
+        * ref.channels(ref.dplanck)
+        / (found.I_noise[:, 0] * np.sqrt(found.integration_time[0] / 18432) + 1e-9)
+    )
     band = found.frequency.values[ratio.values > 1e3]
-    print(f"±{swing:.3%}; S/N over 1000 from {band[1]:.0f} to {band[-1]:.0f} GHz, at most {float(ratio[1:].max()):.0f}")
+    print(f"±{swing:.3%}; S/N over 1000 from {band[1]:.0f} to {band[-1]:.0f} GHz")
     assert swing == pytest.approx(0.0073, abs=5e-5)
     assert (ratio[2:30] > 1e3).all()
 
@@ -190,7 +231,9 @@ def test_nonlinearity_is_the_parabola_and_its_fit_undoes_it():
     expected = np.array(list(coefficient.values()))[:, None] * excess_w**2 / load_w
     np.testing.assert_allclose(added_w(config), expected, rtol=0, atol=1e-7 * abs(expected).max())
     results = pixiefw.run(config | {"transforms": [{"type": "nonlinearity_fit"}]})
-    np.testing.assert_allclose(results["fits/nonlinearity_fit"].coefficient, list(coefficient.values()), atol=1e-6)
+    np.testing.assert_allclose(
+        results["fits/nonlinearity_fit"].coefficient, list(coefficient.values()), atol=1e-6
+    )
     truth = cube(tiny()).I
     assert abs(results["sky/distortion"].I - truth).max() < 1e-3 * abs(cube(config).I - truth).max()
 
@@ -199,15 +242,23 @@ def test_the_nonlinearity_fit_scatters_as_its_errors_say():
     config = tiny(effects=[WHITE, {"type": "nonlinearity", "coefficient": -0.01}])
     config["transforms"] = [{"type": "nonlinearity_fit"}]
     fits = [pixiefw.run(config | {"seed": seed})["fits/nonlinearity_fit"] for seed in range(12)]
-    assert rms([(f.coefficient + 0.01) / f.coefficient_error for f in fits]) == pytest.approx(1, abs=0.3)
+    assert rms([(f.coefficient + 0.01) / f.coefficient_error for f in fits]) == pytest.approx(
+        1, abs=0.3
+    )
 
 
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
         ({"transforms": [CALIBRATION]}, "at least 8 scans"),
-        ({"transforms": [CALIBRATION], "mission": {"calibrator_k": [2.725]}}, "two mission.calibrator_k"),
-        ({"transforms": [{"type": "nonlinearity_fit"}], "instrument": {"detectors": ["Lx"]}}, "both Lx and Ry"),
+        (
+            {"transforms": [CALIBRATION], "mission": {"calibrator_k": [2.725]}},
+            "two mission.calibrator_k",
+        ),
+        (
+            {"transforms": [{"type": "nonlinearity_fit"}], "instrument": {"detectors": ["Lx"]}},
+            "both Lx and Ry",
+        ),
         ({"effects": [{"type": "efficiency", "scale": 200}]}, "above −1"),
         ({"effects": [{"type": "spin_gain", "amplitude": 2}]}, "amplitude"),
     ],

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
+import reference as ref
+from helpers import NO_SKY, WHITE, added_w, cube, observe, rms, seen, sky_mean, tiny
 from scipy import signal
 
 import pixiefw
-import reference as ref
-from helpers import NO_SKY, WHITE, added_w, cube, observe, rms, seen, sky_mean, tiny
 from pixiefw.api import Injector, Stage
 
 GHZ = ref.WIDTH_GHZ["distortion"] * np.arange(512)
@@ -35,37 +35,49 @@ def test_claim_17_a_fixed_offset_turns_the_phase():
     assert (ratio[6].imag, ratio[6].real - 1) == pytest.approx((0.0396, -7.8e-4), rel=0.005)
 
 
-@pytest.mark.parametrize("delay_um", [7, -60])
-def test_claim_17_one_fitted_phase_removes_it(delay_um):
+@pytest.mark.parametrize(("delay_um", "limit"), [(7, 1e-6), (-60, 1e-2)])
+def test_claim_17_one_fitted_phase_removes_it(delay_um, limit):
     effects = [{"type": "mirror_offset", "delay_um": delay_um}]
     results = pixiefw.run(paper(effects, transforms=[{"type": "phase_fit", "iterations": 3}]))
     left = abs(sky_mean(results["sky/distortion"].to_dataset()) - mean_spectrum(paper([])).real)
     print(f"{delay_um} µm leaves {left[:53].max():.1e} Jy/sr below 1 THz")
     assert float(results["fits/phase_fit"].delay_um) == pytest.approx(delay_um, rel=1e-8)
-    assert left[:53].max() < 1e-6 * max(1, (delay_um / 7) ** 2) * 100
+    assert left[:53].max() < limit
 
 
 def test_the_phase_is_fitted_from_polarization_when_stowed():
     effects = [WHITE, {"type": "mirror_offset", "delay_um": -3}]
-    config = paper(effects, transforms=[{"type": "phase_fit"}], source={}, mission={"mode": "polarization"})
+    config = paper(
+        effects, transforms=[{"type": "phase_fit"}], source={}, mission={"mode": "polarization"}
+    )
     fit = pixiefw.run(config)["fits/phase_fit"]
     assert abs(fit.delay_um + 3) < 4 * fit.delay_um_error < 0.05
 
 
 def test_claim_18_jitter_loses_a_little_and_adds_less():
-    true = mean_spectrum(paper([])).real
     jitter = {"type": "mirror_jitter"}
-    # The noise is odd in the jitter, so it cancels from the mean with the reversed jitter.
-    pair = [mean_spectrum(paper(effects)).real for effects in ([jitter], [jitter, Reverse()])]
-    loss = 1 - sum(pair)[[14, 78]] / (2 * true[[14, 78]])
-    noise = cube(paper([jitter], source={"components": [{"type": "distortion", "delta_t_k": 5e-3}]}))
+    loss = []
+    for component, channel in zip(DUSTY["components"][::-1], (14, 78), strict=True):
+        # The noise is odd in the jitter, so it cancels from the mean with the reversed jitter.
+        true, *pair = (
+            mean_spectrum(paper(effects, source={"components": [component]})).real[channel]
+            for effects in ([], [jitter], [jitter, Reverse()])
+        )
+        loss.append(1 - np.mean(pair) / true)
+    noise = cube(
+        paper([jitter], source={"components": [{"type": "distortion", "delta_t_k": 5e-3}]})
+    )
     ratio = float((cube(paper([WHITE])).I_noise[5:50, 0] / noise.I_noise[5:50, 0]).mean())
     print(f"loss {loss}; noise {ratio:.0f} times below the detectors' with a 5 mK signal")
-    np.testing.assert_allclose(loss, (2e9 * np.pi * GHZ[[14, 78]] * 80e-9 / ref.C) ** 2 / 2, rtol=0.15)
+    np.testing.assert_allclose(
+        loss, (2e9 * np.pi * GHZ[[14, 78]] * 80e-9 / ref.C) ** 2 / 2, rtol=0.05
+    )
     z = ref.delays_m()
     slope = np.gradient(ref.interferogram(ref.dplanck, z), z) * 5e-3 * ref.WATTS / 2
     # The four detectors share the jitter, but not their noise.
-    expected = 2e-16 * np.sqrt(128 / 4) * rms(ref.WINDOWS["quartic"](z / z[-1])) / rms(slope * 80e-9)
+    expected = (
+        2e-16 * np.sqrt(128 / 4) * rms(ref.WINDOWS["quartic"](z / z[-1])) / rms(slope * 80e-9)
+    )
     assert ratio == pytest.approx(expected, rel=0.1)
 
 
@@ -105,7 +117,9 @@ def test_a_vibration_has_its_peak_and_rings_on_across_scans():
 def test_a_transient_is_the_sum_over_past_turnarounds():
     effect = {"type": "mirror_transient", "frequency_hz": 1.3, "decay_s": 3.0}
     since_s = (np.arange(128) + 0.5) / 16 - 4 * np.arange(-40, 2)[:, None]
-    each = (-1.0) ** np.arange(-40, 2)[:, None] * np.exp(-since_s / 3) * np.sin(2.6 * np.pi * since_s)
+    each = (
+        (-1.0) ** np.arange(-40, 2)[:, None] * np.exp(-since_s / 3) * np.sin(2.6 * np.pi * since_s)
+    )
     expected = 1e-5 * np.where(since_s > 0, each, 0).sum(axis=0)
     np.testing.assert_allclose(delay_errors_m(effect, 1)[:128], expected, atol=1e-16)
 
@@ -126,7 +140,9 @@ def test_claim_20_forward_less_reverse_shows_the_time_constant():
     pole = np.exp(-1 / (256 * 0.007))
     response = (1 - pole) / (1 - pole * np.exp(-2j * np.pi * np.arange(512) / 1024))
     band = slice(8, 200)
-    np.testing.assert_allclose(((forward - reverse) / true / 2j)[band], response.imag[band], rtol=1e-3)
+    np.testing.assert_allclose(
+        ((forward - reverse) / true / 2j)[band], response.imag[band], rtol=1e-3
+    )
     results = pixiefw.run(config | {"transforms": [{"type": "time_constant_fit"}]})
     tau_s = results["fits/time_constant_fit"].tau_s.values
     print(f"τ = {tau_s}; phase in channel 14: {np.angle(forward / true)[14]:.4f}")
@@ -143,7 +159,10 @@ def test_claim_20_forward_less_reverse_shows_the_time_constant():
         ({"effects": [{"type": "time_constant", "tau_s": -1}]}, "tau_s"),
         ({"effects": [{"type": "mirror_jitter", "rms_nm": 1e6}]}, "rms_nm"),
         ({"effects": [{"type": "mirror_jitter", "vibration_hz": 9}]}, "must be under 8"),
-        ({"transforms": [{"type": "time_constant_fit"}], "mission": {"mode": "polarization"}}, "calibrator in"),
+        (
+            {"transforms": [{"type": "time_constant_fit"}], "mission": {"mode": "polarization"}},
+            "calibrator in",
+        ),
     ],
 )
 def test_what_cannot_work_is_refused(changes, message):

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
+from helpers import NO_SKY, WHITE, added_w, observe, rms, seen, tiny
 from hypothesis import given
 from hypothesis import strategies as st
 
 import pixiefw
-from helpers import NO_SKY, WHITE, added_w, observe, rms, seen, tiny
 
 OFF = {
     "gain_drift": {"rms": 0},
@@ -39,10 +39,14 @@ def test_zero_amplitude_is_an_exact_no_op(name, run):
     config = tiny(seed=run[0], source=CMB, mission={"mode": "both"})
     plain, found = (observe(config | {"effects": e}, run[1]) for e in ([], [on(name) | OFF[name]]))
     assert found.power_w.tobytes() == plain.power_w.tobytes()
-    assert all((found.housekeeping[key] == value).all() for key, value in plain.housekeeping.items())
+    assert all(
+        (found.housekeeping[key] == value).all() for key, value in plain.housekeeping.items()
+    )
 
 
-FRINGES_ONLY = [name for name in OFF if name.startswith(("mirror", "beam", "far", "spatial", "time", "non"))]
+FRINGES_ONLY = [
+    name for name in OFF if name.startswith(("mirror", "beam", "far", "spatial", "time", "non"))
+]
 
 
 @given(RUNS, st.lists(st.sampled_from(FRINGES_ONLY), min_size=1, unique=True))
@@ -53,10 +57,14 @@ def test_effects_on_the_fringes_vanish_without_them(run, names):
     assert added_w(config | {"source": CMB | {"lmax": 6}}, run[1] | 1).any()
 
 
-@given(RUNS, st.sampled_from(["gain_drift", "spin_gain", "efficiency", "bandpass"]), st.floats(1e-6, 1))
+@given(
+    RUNS, st.sampled_from(["gain_drift", "spin_gain", "efficiency", "bandpass"]), st.floats(1e-6, 1)
+)
 def test_effects_on_the_gain_scale_with_the_power(run, name, share):
     config = tiny(seed=run[0], source=CMB, effects=[on(name)])
-    dim = tiny(seed=run[0], source=CMB, effects=[on(name)], instrument={"etendue_cm2_sr": 4 * share})
+    dim = tiny(
+        seed=run[0], source=CMB, effects=[on(name)], instrument={"etendue_cm2_sr": 4 * share}
+    )
     full_w = added_w(config, run[1])
     np.testing.assert_allclose(added_w(dim, run[1]) / share, full_w, atol=1e-8 * abs(full_w).max())
 
@@ -76,7 +84,11 @@ def test_effects_of_one_stage_commute(names, scan):
     effects = [on(name) for name in names if not name.startswith("small")]
     fixed = [on(name) for name in names if name.startswith("small")]
     first, second = (
-        added_w(config | {"effects": fixed + [e | {"label": a} for e, a in zip(effects, order, strict=False)]}, scan)
+        added_w(
+            config
+            | {"effects": fixed + [e | {"label": a} for e, a in zip(effects, order, strict=False)]},
+            scan,
+        )
         for order in ("amz", "zma")
     )
     np.testing.assert_allclose(first, second, rtol=0, atol=1e-24)
@@ -86,7 +98,11 @@ def test_every_effect_and_correction_works_in_one_run():
     entries = pixiefw.list_plugins()
     effects = [on(entry.name) for entry in entries if entry.kind == "effect"]
     transforms = [{"type": entry.name} for entry in entries if entry.kind == "transform"]
-    config = tiny(effects=effects, transforms=transforms, mission={"scans": 64, "mode": "both", "orbit_days": 2})
+    config = tiny(
+        effects=effects,
+        transforms=transforms,
+        mission={"scans": 64, "mode": "both", "orbit_days": 2},
+    )
     config["mission"] |= {"spins_per_scan": 8, "stroke_s": 1}
     config["instrument"] = {"samples_per_stroke": 256, "passband": {"high_ghz": 2300}}
     config["source"] = {"lmax": 3}
@@ -108,13 +124,22 @@ def blind_run(seed, instrument):
     effects = [
         WHITE,
         {"type": "one_over_f"},
-        {"type": "efficiency", "detectors": dict(zip(names, gain, strict=True)), "sides": {"A": imbalance, "B": -imbalance}},
+        {
+            "type": "efficiency",
+            "detectors": dict(zip(names, gain, strict=True)),
+            "sides": {"A": imbalance, "B": -imbalance},
+        },
         {"type": "time_constant", "tau_s": dict(zip(names, tau_s, strict=True))},
         {"type": "mirror_offset", "delay_um": delay_um},
         {"type": "beam_offset", "a_arcsec": list(offsets[0]), "b_arcsec": list(offsets[1])},
     ]
     fits = ("calibration", "time_constant_fit", "phase_fit", "beam_offset_fit")
-    config = {"seed": seed, "mission": {"scans": 16}, "instrument": instrument, "map": {"nside": 32}}
+    config = {
+        "seed": seed,
+        "mission": {"scans": 16},
+        "instrument": instrument,
+        "map": {"nside": 32},
+    }
     results = pixiefw.run(config | {"effects": effects, "transforms": [{"type": f} for f in fits]})
     calibration = results["fits/calibration"].isel(frequency=12)
 
@@ -129,7 +154,9 @@ def blind_run(seed, instrument):
         "beam offsets": pull(results["fits/beam_offset_fit"], "offset_arcsec", offsets),
     }
     found, truth = (seen(r["sky/distortion"].to_dataset()) for r in (results, pixiefw.run(config)))
-    left = {n: ((found[n] - truth[n]) / found[f"{n}_noise"]).values for n in ("I", "Q", "U", "I_imag")}
+    left = {
+        n: ((found[n] - truth[n]) / found[f"{n}_noise"]).values for n in ("I", "Q", "U", "I_imag")
+    }
     return pulls, left
 
 
@@ -150,9 +177,13 @@ def test_blind_pulls_have_unit_width(instrument, seeds):
     runs = [blind_run(seed, instrument) for seed in range(1, seeds + 1)]
     pulls = {name: np.concatenate([run[0][name] for run in runs]) for name in runs[0][0]}
     for name, values in pulls.items():
-        print(f"{name}: {values.size} pulls, mean {values.mean():.2f}, rms {rms(values):.2f}, worst {abs(values).max():.1f}")
+        print(f"{name}: {values.size} pulls, mean {values.mean():.2f}, rms {rms(values):.2f}")
     bands = {"to 600 GHz": slice(1, 32), "above": slice(32, 58 if instrument else 310)}
-    left = {(n, b): rms([run[1][n][band] for run in runs]) for n in runs[0][1] for b, band in bands.items()}
+    left = {
+        (n, b): rms([run[1][n][band] for run in runs])
+        for n in runs[0][1]
+        for b, band in bands.items()
+    }
     print({key: round(float(value), 3) for key, value in left.items()})
     for values in pulls.values():
         assert rms(values) == pytest.approx(1, abs=0.1 + 3 / np.sqrt(2 * values.size))

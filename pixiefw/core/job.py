@@ -109,7 +109,7 @@ class Job:
         for (variant, label), fit in fits.items():
             if variant is None and fit is not None:
                 for node in (fit if isinstance(fit, xr.DataTree) else xr.DataTree(fit)).subtree:
-                    public = [name for name in node.data_vars if not name.startswith("_")]
+                    public = [name for name in node.data_vars if str(name)[0] != "_"]
                     products[f"{_FITS}/{label}{node.path}".rstrip("/")] = node.to_dataset()[public]
         return products
 

@@ -61,7 +61,7 @@ class Observation:
                 level_w = 0.0 if flags.all() else power_w.flat[flags.argmin()]
                 _interpolate(power_w.reshape(spins, -1), flags.reshape(spins, -1), level_w)
             lost = lost + np.count_nonzero(self.flags, axis=2)
-        return np.maximum(1 - lost / self.power_w.shape[2], 0)
+        return np.asarray(np.maximum(1 - lost / self.power_w.shape[2], 0))
 
 
 @kernel

@@ -98,7 +98,7 @@ class Ring:
 
     def smooth(self, values: Floats) -> Floats:
         """Return values given as (stroke, column) at each spin, band-limited as moment 0 is."""
-        return _resample(values[None], self.setup.mission.spins_per_scan)[0].real
+        return np.asarray(_resample(values[None], self.setup.mission.spins_per_scan)[0].real)
 
     def moment(self, m: int, weights: Floats, points: int | None = None) -> Complexes:
         """Return C_m and S_m of a weighted sum of detectors, as (2, point, channel) in Jy/sr.
@@ -137,7 +137,9 @@ class Ring:
             if (mix, -1, 0) not in self._moments:
                 bands = (self._band(mix, _NOISE_MOMENT * spins + s * offsets) for s in (1, -1))
                 around = (np.fft.ifft(band, axis=0, norm="ortho") for band in bands)
-                above, below = (self.channels.transform(np.vstack([a.real, a.imag])) for a in around)
+                above, below = (
+                    self.channels.transform(np.vstack([a.real, a.imag])) for a in around
+                )
                 above.imag[:] = below.imag
                 self._moments[mix, -1, 0] = above
             total += share * self._moments[mix, -1, 0]

@@ -67,7 +67,7 @@ class Thermal(Model):
         slots = 2 * (rank // len(mission.modes)) + (np.arange(2) + half_orbit) % 2
         flips = np.bitwise_count(_walsh_rows(len(self.surfaces))[:, None] & slots) + half_orbit % 2
         offsets_k = np.array([self.offset_k.get(name, 0.0) for name in self.surfaces])
-        return offsets_k[:, None] + self.step_k * np.where(flips % 2, -1.0, 1.0)
+        return np.asarray(offsets_k[:, None] + self.step_k * np.where(flips % 2, -1.0, 1.0))
 
 
 @lru_cache(maxsize=8)

@@ -108,7 +108,9 @@ class BeamOffsetFit(Iterated):
         gradients = []
         for index, sky in zip(indices, kelvin[:, 0], strict=True):
             near, (_, across, _) = _stencil(setup.mission, indices, index)
-            gradients.append(_along(sky) + 1j * (across @ kelvin[near, 0]) / np.sin(_ring_rad(sky.size)))
+            gradients.append(
+                _along(sky) + 1j * (across @ kelvin[near, 0]) / np.sin(_ring_rad(sky.size))
+            )
         found = []
         for port in PORTS:
             rows = [plan.sky_ports == (port,) for plan in own]

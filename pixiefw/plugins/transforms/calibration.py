@@ -164,13 +164,13 @@ class Calibration(Iterated):
         value, error = data.fit(left, data.variance)
         double = -value[0, _SIDE_LEVER] / slope, error[0, _SIDE_LEVER] / slope
         side = data.design[:, _SIDE, None, None]
-        sky_and_calibrator = left - side * value[0, _SIDE] + data.calibrator
+        leaking = np.sign(side) * (left - side * value[0, _SIDE] + data.calibrator)
         for_blackbody = self._polynomials(channels, blackbody, weight)
         known_mean = _mean_transmission(setup)
         imbalance = np.zeros(weight.size)
         # A − B holds the sky too, a thousandth of the blackbody, so D is found in steps.
         for _ in range(3):
-            rest = left - side * known_mean * imbalance * sky_and_calibrator
+            rest = left - imbalance * leaking
             found = data.fit_curves(rest, *for_blackbody, _SIDE, least=self.degree + 1)
             imbalance, imbalance_error = found[:, 0] / (2 * known_mean)
         offset, offset_error = _each(data.fit(rest, data.variance)[:, :, _SIDE])
@@ -218,7 +218,7 @@ class Calibration(Iterated):
         root = np.sqrt(weight)[:, None]
         q, r = np.linalg.qr(np.array([times(power) for power in range(self.degree + 1)]).T * root)
         powers = polyvander(np.minimum(channels.frequency_ghz, self.top_ghz) / 300, self.degree)
-        return q * root, (powers @ np.linalg.inv(r)).T
+        return q * root, np.asarray(powers @ np.linalg.inv(r), float).T
 
     def _applied(self, ring: Ring, fit: Fit) -> tuple[Floats, Floats]:
         """Return the gain, and what is then subtracted, as (detector, channel)."""
@@ -232,8 +232,9 @@ class Calibration(Iterated):
         offset = ring.channels.resample(fit.offset.values, Channels(setup, "distortion"))
         if plan.calibrator_port is None:
             return gain, offset / transmission
-        imbalance = side * fit.imbalance.values * _mean_transmission(setup) / transmission
-        model = side * offset / transmission + imbalance * _calibrator(ring) * 2
+        imbalance = side * fit.imbalance.values
+        known = ring.known * ring.intensity_sign[:, None]
+        model = side * offset / transmission + imbalance * (_calibrator(ring) - known)
         return gain * (1 + imbalance), model / (1 + imbalance)
 
 
@@ -242,9 +243,10 @@ def _mean_transmission(setup: Setup) -> float:
 
 
 def _calibrator(ring: Ring) -> Floats:
-    """Return the calibrator less the blackbody, in each channel."""
+    """Return the calibrator less the blackbody, scaled by its port's share of the sky's."""
     excess_k = float(np.mean(ring.observation.housekeeping["calibrator_k"] - REFERENCE_K))
-    return ring.channels.response(lambda ghz: blackbody_excess(ghz, excess_k))
+    ratio = 2 * _mean_transmission(ring.setup) / _side(ring.setup, ring.plan)[1] - 1
+    return ratio * ring.channels.response(lambda ghz: blackbody_excess(ghz, excess_k))
 
 
 def _side(setup: Setup, plan: ScanPlan) -> tuple[int, float]:
@@ -291,10 +293,10 @@ def _drift(
     for block in np.array_split(order, max(1, round(cycles.size / _CYCLES_PER_BLOCK))):
         rows = np.flatnonzero(np.isin(cycle_of, cycles[block]))
         columns = (cycle_of[rows, None] == cycles[block]) * lever[rows, None]
-        design = np.hstack([columns, np.ones((rows.size, 1))])
-        drift[..., block] = data.fit(series, variance, rows, design)[:, :, :-1, 0]
+        design = np.hstack([columns, data.design[rows, :_LEVER]])
+        drift[..., block] = data.fit(series, variance, rows, design)[:, :, :-_LEVER, 0]
     applied = np.zeros_like(drift[0])
-    freedom = len(data.plans) - cycles.size - 1
+    freedom = len(data.plans) - cycles.size - _LEVER
     for part in (slice(1), slice(1, None)):
         value, error = drift[:, part]
         if _stands_out(value, error, freedom):

@@ -1,6 +1,7 @@
 """What the iterated fits share."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pydantic import Field
 
 from pixiefw.api import Complexes, Correction, Floats, Ring, ScanPlan, Setup, noise_variance
@@ -40,6 +41,6 @@ def mean_variance(ring: Ring, weights: Floats, part: str = "real") -> Floats:
     return np.asarray(variance / ring.setup.mission.spins_per_scan)
 
 
-def channel_weights(variance: Floats, usable: Floats) -> Floats:
+def channel_weights(variance: Floats, usable: ArrayLike) -> Floats:
     """Return inverse variances. Data too clean to have noise are weighted alike."""
-    return np.asarray(usable / np.maximum(variance, 1e-4))
+    return np.asarray(np.divide(usable, np.maximum(variance, 1e-4)))

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from pixiefw.api import (
+    Detector,
     Fit,
     Floats,
     Measurement,
@@ -19,7 +20,7 @@ from pixiefw.api import (
 )
 from pixiefw.plugins.transforms.fitting import Iterated, calibrator_scans
 
-_PAIRS = (("Lx", "Ry"), ("Ly", "Rx"))
+_PAIRS: tuple[tuple[Detector, Detector], ...] = (("Lx", "Ry"), ("Ly", "Rx"))
 _CENTRE_SAMPLES = 48
 
 

@@ -144,7 +144,7 @@ class TimeConstantFit(Iterated):
         for detector, old in enumerate(applied):
 
             def phase(lag: float, _: Channels, old: float = old) -> Floats:
-                return np.angle((1 + old * step) / (1 + lag * step))
+                return np.asarray(np.angle((1 + old * step) / (1 + lag * step)))
 
             group = _Group(
                 channels, forward[detector], reverse[detector].conj(), variance[detector].mean(0)
@@ -208,7 +208,7 @@ def _fit_phase(
         amplitude = ((group.first * common + group.second / common) * undo).real / 2
         lever = amplitude * rate(value, group) * group.weight * np.sqrt(group.variance)
         spread += np.vdot(lever @ group.channels.correlation("imag"), lever)
-    return value, math.sqrt(spread) / curvature
+    return value, float(math.sqrt(spread) / curvature)
 
 
 @kernel
