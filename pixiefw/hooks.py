@@ -9,7 +9,8 @@ from collections.abc import Iterable
 
 import pluggy
 
-from pixiefw.core.plugin import Component, Injector, Jackknife, Source, Transform
+from pixiefw.core.jackknife import Jackknife
+from pixiefw.core.plugin import Component, Injector, Source, Transform
 
 hookspec = pluggy.HookspecMarker("pixiefw")
 hookimpl = pluggy.HookimplMarker("pixiefw")

@@ -1,8 +1,11 @@
 import os
+import sys
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
+
+from pixiefw import cli
 
 settings.register_profile(
     "quick",
@@ -21,3 +24,17 @@ def data():
     if not folder:
         pytest.skip("set PIXIEFW_TEST_DATA to the folder of public maps and spectra")
     return Path(folder)
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    """Run a command line in an empty folder; return its status, output and errors."""
+    monkeypatch.chdir(tmp_path)
+
+    def call(line):
+        monkeypatch.setattr(sys, "argv", ["pixiefw", *line.split()])
+        with pytest.raises(SystemExit) as exit_:
+            cli.main()
+        return exit_.value.code, *capsys.readouterr()
+
+    return call

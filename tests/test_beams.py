@@ -132,7 +132,8 @@ def test_claims_15_and_16_what_reaches_the_second_moment():
         moments_k(sky, {"type": "beam_shape", "tolerance": 1e-4}).sel(signs="QU", moment=2).values
     )
     print(
-        f"offset: m=1 {first:.2e} K, m=2 {second:.2e}; shape: {alone:.2e} alone, {paired:.1e} paired, {loose:.1e} with tolerances"
+        f"offset: m=1 {first:.2e} K, m=2 {second:.2e}; "
+        f"shape: {alone:.2e} alone, {paired:.1e} paired, {loose:.1e} with tolerances"
     )
     assert second < 0.2 * first
     assert max(common, paired) < 1e-6 * alone

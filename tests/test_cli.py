@@ -1,5 +1,4 @@
 import json
-import sys
 
 import numpy as np
 import pytest
@@ -7,21 +6,12 @@ import reference as ref
 from helpers import WHITE, tiny
 
 import pixiefw
-from pixiefw import cli, plot
+from pixiefw import plot
 
 
-@pytest.fixture
-def command(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
+@pytest.fixture(autouse=True)
+def config_file(tmp_path):
     (tmp_path / "tiny.json").write_text(json.dumps(tiny(effects=[WHITE])))
-
-    def call(line):
-        monkeypatch.setattr(sys, "argv", ["pixiefw", *line.split()])
-        with pytest.raises(SystemExit) as exit_:
-            cli.main()
-        return exit_.value.code, *capsys.readouterr()
-
-    return call
 
 
 def test_run_then_plot(command, tmp_path):

@@ -6,7 +6,7 @@ costly to build goes through `Setup.once`.
 
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import xarray as xr
@@ -89,6 +89,15 @@ class Injector(Plugin):
 
     kind = "effect"
     stage: ClassVar[Stage]
+    strength: ClassVar[tuple[str, ...]] = ()
+    """The parameters that set the effect's size. With all of them at zero it does nothing."""
+
+    def scaled(self, factor: float) -> Self:
+        """Return the effect with its `strength` multiplied. Raise ValueError if it cannot be."""
+        if not self.strength:
+            raise ValueError(f"effect {self.key!r} declares no strength")
+        changed = {name: _times(getattr(self, name), factor) for name in self.strength}
+        return self.model_validate(dict(self) | changed)
 
     @property
     def lead_in_s(self) -> float:
@@ -190,15 +199,10 @@ class Mapper(Reducer, Transform):
     """Makes maps or cubes from corrected scans."""
 
 
-class Jackknife(Reducer):
-    """A null test, summed in the same pass as the sky."""
-
-    kind = "jackknife"
-
-    @property
-    def group(self) -> str:
-        """``jackknives/<label>``."""
-        return f"jackknives/{self.key}"
+def _times(value: Any, factor: float) -> Any:
+    if isinstance(value, dict):
+        return {key: _times(item, factor) for key, item in value.items()}
+    return tuple(_times(v, factor) for v in value) if isinstance(value, tuple) else value * factor
 
 
 def nested(plugins: Sequence[Plugin]) -> list[Plugin]:

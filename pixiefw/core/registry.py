@@ -17,12 +17,12 @@ import pluggy
 
 from pixiefw import hooks
 from pixiefw.core.errors import PluginError, suggest
+from pixiefw.core.jackknife import Jackknife
 from pixiefw.core.plugin import (
     NAME_PATTERN,
     Component,
     Correction,
     Injector,
-    Jackknife,
     Mapper,
     Plugin,
     Source,

@@ -51,7 +51,10 @@ def load_config(config: ConfigLike, overrides: Mapping[str, Any] | None = None) 
         _add_defaults(data)
         context: dict[str, Any] = {"folder": folder}
         local = _PluginFiles.model_validate({"plugins": data.get("plugins", ())}, context=context)
-        context["registry"] = Registry(local.plugins)
+        context["registry"] = registry = Registry(local.plugins)
+        if data.get("jackknives") == "all":
+            names = sorted({e.name for e in registry.entries if e.kind == "jackknife"})
+            data["jackknives"] = [{"type": name} for name in names]
         return Config.model_validate(data, context=context)
     except ValidationError as error:
         lines = explain(error)

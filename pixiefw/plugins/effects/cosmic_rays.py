@@ -70,6 +70,7 @@ class CosmicRay(_Pulses):
     """
 
     name = "cosmic_ray"
+    strength = ("energy_kev",)
 
     rate_hz: float = Field(1.5, ge=0, le=1000, description="Hits a second on each detector.")
     energy_kev: NonNegativeFloat = Field(1.8, description="Mean energy E of a hit.")
@@ -121,6 +122,7 @@ class FrameHeating(_Pulses):
     """
 
     name = "frame_heating"
+    strength = ("density_k_rthz",)
 
     density_k_rthz: NonNegativeFloat = Field(1e-8, description="One-sided, in K/√Hz.")
     conductance_w_k: NonNegativeFloat = Field(4e-9, description="G, from frame to absorber.")

@@ -39,6 +39,7 @@ class Efficiency(Injector):
 
     name = "efficiency"
     stage = Stage.OPTICS
+    strength = ("scale",)
 
     scale: float = Field(1.0, description="Multiplies every error.")
     detectors: dict[Detector, Error] = Field(
@@ -75,6 +76,7 @@ class Bandpass(Injector):
 
     name = "bandpass"
     stage = Stage.OPTICS
+    strength = ("scale",)
 
     scale: float = Field(1.0, ge=-100, le=100, description="Multiplies every slope.")
     detectors_per_thz: dict[Detector, Error] = Field(
@@ -107,6 +109,7 @@ class Nonlinearity(Injector):
 
     name = "nonlinearity"
     stage = Stage.ABSORBER
+    strength = ("coefficient",)
 
     coefficient: Error | dict[Detector, Error] = Field(
         -0.001, description="a, for all detectors or by detector. The default is our choice."
@@ -132,6 +135,7 @@ class TimeConstant(Injector):
 
     name = "time_constant"
     stage = Stage.RESPONSE
+    strength = ("tau_s",)
 
     tau_s: Tau | dict[Detector, Tau] = Field(0.007, description="τ, for all or by detector.")
 

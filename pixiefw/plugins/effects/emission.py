@@ -65,6 +65,7 @@ class OpticsEmission(Injector):
 
     name = "optics_emission"
     stage = Stage.OPTICS
+    strength = ("emissivity",)
 
     emissivity: float = Field(0.002, ge=0, le=0.1, description="κ of one mirror at 100 GHz.")
     index: float = Field(0.5, ge=0, le=2, description="α; ½ for clean aluminium.")
@@ -104,6 +105,7 @@ class StrayLight(Injector):
 
     name = "stray_light"
     stage = Stage.OPTICS
+    strength = ("scale",)
 
     scale: float = Field(1.0, ge=0, le=100, description="Multiplies every share.")
     unfringed: dict[str, Share] = Field(
@@ -135,6 +137,7 @@ class CalibratorReflection(Injector):
 
     name = "calibrator_reflection"
     stage = Stage.OPTICS
+    strength = ("reflectance",)
 
     reflectance: Share = Field(10**-6.5, description="R in power; the default is −65 dB.")
     surface: str = Field("baffle", description="Where the reflected rays end.")

@@ -112,6 +112,7 @@ class SmallScaleAnisotropy(Injector):
 
     name = "small_scale_anisotropy"
     stage = Stage.OPTICS
+    strength = ("scale",)
 
     scale: float = Field(1.0, ge=0, description="Amplitude, relative to ΛCDM's.")
     lmin: int = Field(384, ge=2, description="Lowest multipole; one above the sky's highest.")

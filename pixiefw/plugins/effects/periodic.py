@@ -21,6 +21,7 @@ class Periodic(Injector):
 
     name = "periodic"
     stage = Stage.NOISE
+    strength = ("amplitude_w",)
 
     amplitude_w: float = Field(2e-18, description="Peak power.")
     spin_harmonic: PositiveInt | None = Field(
@@ -71,6 +72,7 @@ class SolarHeating(Injector):
 
     name = "solar_heating"
     stage = Stage.NOISE
+    strength = ("amplitude_w",)
 
     amplitude_w: NonNegativeFloat = Field(2e-18, description="A₁, the peak power with no lag.")
     panel_ratio: NonNegativeFloat = Field(0.3, description="A₃ over A₁.")

@@ -210,7 +210,7 @@ class Calibration(Iterated):
     def _polynomials(
         self, channels: Channels, spectrum: Callable[[Floats], Floats], weight: Floats
     ) -> tuple[Floats, Floats]:
-        """Return orthogonal (channel, degree) projections, and the polynomials that they measure."""
+        """Return orthogonal (channel, degree) projections, and the polynomials they measure."""
 
         def times(power: int) -> Floats:
             return channels.response(lambda ghz: spectrum(ghz) * (ghz / 300) ** power)

@@ -1,0 +1,62 @@
+"""Commands that take a config."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import pixiefw
+from pixiefw.cli.options import ConfigArgument, Overrides, Workers, parse, report_unused_faults
+
+app = typer.Typer()
+
+
+@app.command()
+def run(
+    config: ConfigArgument,
+    out: Annotated[Path, typer.Option("--out", "-o", help="Folder for results.zarr.")],
+    workers: Workers = None,
+    scheduler: Annotated[str | None, typer.Option(help="Address of a Dask scheduler.")] = None,
+    overrides: Overrides = None,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace earlier results.")
+    ] = False,
+) -> None:
+    """Simulate a mission and store its cubes."""
+    report_unused_faults(config, overrides)
+    results = pixiefw.run(
+        config,
+        out,
+        workers=workers,
+        scheduler=scheduler,
+        overrides=parse(overrides),
+        overwrite=overwrite,
+        progress=True,
+    )
+    print(f"Wrote {out / 'results.zarr'}")
+    for node in sorted(results.subtree, key=lambda node: node.path):
+        if node.data_vars:
+            sizes = " × ".join(f"{size} {name}" for name, size in node.sizes.items())
+            print(f"  {node.path[1:]}: {sizes or ', '.join(map(str, node.data_vars))}")
+
+
+@app.command()
+def check(config: ConfigArgument, workers: Workers = None, overrides: Overrides = None) -> None:
+    """Validate a config and its inputs, and estimate time, memory and disk."""
+    report_unused_faults(config, overrides)
+    cost = pixiefw.check(config, workers=workers, overrides=parse(overrides))
+    time = f"{cost.time_s:.0f} s" if cost.time_s < 120 else f"{cost.time_s / 60:.0f} min"
+    print(f"{config} is valid.")
+    print(f"  work    {cost.scans} scans, {cost.samples:.3g} samples, passes: {cost.passes}")
+    print(f"  time    about {time} with {cost.workers} workers")
+    print(f"  memory  about {cost.memory_bytes / 1e9:.1f} GB")
+    print(f"  disk    up to {cost.disk_bytes / 1e9:.2g} GB")
+
+
+@app.command()
+def init(
+    path: Annotated[Path, typer.Argument(help="The file to write.")] = Path("pixiefw.toml"),
+    preset: Annotated[str, typer.Option(help="The preset to copy.")] = "starter",
+) -> None:
+    """Write a commented config to start from."""
+    print(f"Wrote {pixiefw.init(path, preset=preset)}. Next: pixiefw run {path} -o out")
