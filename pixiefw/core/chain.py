@@ -1,16 +1,18 @@
 """The signal chain: one scan from its source, through the injectors, to an observation."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+import traceback
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from typing import Any, NoReturn
 
 import numpy as np
 
 from pixiefw.core.arrays import Floats
 from pixiefw.core.config import Config
-from pixiefw.core.errors import PixiefwError, PluginError
+from pixiefw.core.errors import ConfigError, PixiefwError, PluginError
 from pixiefw.core.observation import Observation
-from pixiefw.core.plugin import Injector, Plugin
+from pixiefw.core.plugin import Injector, NotFiniteError, Plugin, nested
 from pixiefw.core.randomness import Random
 from pixiefw.core.scan import Scan, Stage
 from pixiefw.core.setup import Setup
@@ -26,17 +28,35 @@ def random_of(config: Config, plugin: Plugin) -> Random:
 
 @contextmanager
 def blame(plugin: Plugin, packages: Packages, when: str) -> Iterator[None]:
-    """Turn an exception into one that names the plugin and its package."""
+    """Turn an exception into one that names the plugin, or one that it holds, and its package."""
     try:
         yield
+    except ConfigError as error:
+        if (culprit := _innermost(plugin, error.__cause__)) is plugin:
+            raise
+        raise ConfigError(f"{error} ({_title(culprit, packages)})") from error
     except (PixiefwError, MemoryError):
         raise
     except Exception as error:
-        package = packages[f"{plugin.kind}/{plugin.name}"]
-        raise PluginError(
-            f"{plugin.kind} {plugin.key!r} from {package} failed {when}: "
-            f"{type(error).__name__}: {error}"
-        ) from error
+        kind = "" if isinstance(error, NotFiniteError) else f"{type(error).__name__}: "
+        title = _title(_innermost(plugin, error), packages)
+        raise PluginError(f"{title} failed {when}: {kind}{error}") from error
+
+
+def require_finite(what: str, *arrays: Any) -> None:
+    """Raise if an array holds NaN or infinity. Call it within `blame`."""
+    if not all(np.isfinite(np.vdot(array, array)) for array in arrays):
+        raise NotFiniteError(f"it left NaN or infinity in {what}")
+
+
+def _title(plugin: Plugin, packages: Packages) -> str:
+    return f"{plugin.kind} {plugin.key!r} from {packages[f'{plugin.kind}/{plugin.name}']}"
+
+
+def _innermost(plugin: Plugin, error: BaseException | None) -> Plugin:
+    frames = traceback.walk_tb(error.__traceback__ if error else None)
+    running = {id(frame.f_locals.get("self")) for frame, _ in frames}
+    return next((held for held in reversed(nested([plugin])) if id(held) in running), plugin)
 
 
 class Chain:
@@ -58,8 +78,8 @@ class Chain:
         """
         scan = self._start(index)
         for place, effect in enumerate(self._effects):
-            self._advance(scan, effect.stage)
             before, after = self._effects[:place], self._effects[place + 1 :]
+            self._advance(scan, effect.stage, before)
             yield effect.key, self._finish(scan.copy(), before, after)
             self._apply(scan, before, effect)
         yield None, self._finish(scan, self._effects, [])
@@ -71,40 +91,44 @@ class Chain:
             source.fill(scan, random_of(self._config, source).at(index))
         return scan
 
-    def _advance(self, scan: Scan, stage: Stage) -> None:
+    def _advance(self, scan: Scan, stage: Stage, done: Sequence[Injector]) -> None:
         try:
             scan.advance(stage)
-        except ValueError as error:
-            early = [self._config.source, *(e for e in self._effects if e.stage < Stage.ABSORBER)]
-            names = ", ".join(plugin.key for plugin in early)
-            raise PluginError(f"scan {scan.plan.index}: {error}; check {names}") from error
+        except MemoryError:
+            raise
+        except Exception as error:
+            # Light is rendered long after the plugin that gave it has returned.
+            self._name_culprit(scan.plan.index, done, error)
 
     def _apply(self, scan: Scan, before: Sequence[Injector], effect: Injector) -> None:
         index = scan.plan.index
-        self._advance(scan, effect.stage)
+        self._advance(scan, effect.stage, before)
         scan.lead_in_w = None
         if effect.lead_in_s:
             chain = tuple(step.key for step in (*before, effect))
             if index and (index - 1, chain) not in self._tails:
-                self._tails[index - 1, chain] = self._tail(self._replay(index - 1, before), effect)
+                earlier = self._replay(index - 1, before)
+                self._advance(earlier, effect.stage, before)
+                self._tails[index - 1, chain] = self._tail(earlier, effect)
             scan.lead_in_w = self._tails.pop((index - 1, chain), None)
             self._tails[index, chain] = self._tail(scan, effect)
         self._inject(scan, effect)
 
     def _inject(self, scan: Scan, effect: Injector) -> None:
         with blame(effect, self._packages, f"in scan {scan.plan.index}"):
-            effect.apply(scan, random_of(self._config, effect).at(scan.plan.index))
+            apply: Callable[[Scan, Random], object] = effect.apply
+            if apply(scan, random_of(self._config, effect).at(scan.plan.index)) is not None:
+                raise TypeError("apply returned a value; it must change the scan in place")
 
     def _replay(self, index: int, effects: Sequence[Injector]) -> Scan:
         """Simulate a scan for its end alone, which does not remember how it began."""
         scan = self._start(index)
-        for effect in effects:
-            self._advance(scan, effect.stage)
+        for place, effect in enumerate(effects):
+            self._advance(scan, effect.stage, effects[:place])
             self._inject(scan, effect)
         return scan
 
     def _tail(self, scan: Scan, effect: Injector) -> Floats:
-        self._advance(scan, effect.stage)
         count = math.ceil(effect.lead_in_s * self._setup.sample_rate_hz)
         return scan.power_w.reshape(len(scan.detectors), -1)[:, -count:].copy()
 
@@ -114,27 +138,26 @@ class Chain:
         effects = [*done, *rest]
         for place in range(len(done), len(effects)):
             self._apply(scan, effects[:place], effects[place])
-        self._advance(scan, Stage.READOUT)
-        if not _finite(scan):
-            self._name_culprit(scan.plan.index, effects)
+        self._advance(scan, Stage.READOUT, effects)
+        try:
+            _require_readable(scan)
+        except NotFiniteError as error:
+            self._name_culprit(scan.plan.index, effects, error)
         return Observation(self._setup, scan.plan, scan.power_w, scan.housekeeping, scan.flags)
 
-    def _name_culprit(self, index: int, effects: Sequence[Injector]) -> None:
-        """Run a scan again, looking at it after each plugin, which is too slow to do always."""
-        culprit: Plugin = self._config.source
+    def _name_culprit(self, index: int, effects: Sequence[Injector], error: Exception) -> NoReturn:
+        """Run a scan again, reading it out after each plugin, which is too slow to do always."""
         scan = self._start(index)
-        for place, effect in enumerate(effects):
-            self._advance(scan, effect.stage)
-            if not _finite(scan):
-                break
-            self._apply(scan, effects[:place], effect)
-            culprit = effect
-        with blame(culprit, self._packages, f"in scan {index}"):
-            raise ValueError("it left NaN or infinity in the samples or the housekeeping")
+        for plugin in (self._config.source, *effects):
+            with blame(plugin, self._packages, f"in scan {index}"):
+                if isinstance(plugin, Injector):
+                    scan.advance(plugin.stage)
+                    self._inject(scan, plugin)
+                _require_readable(scan.copy())
+        names = ", ".join(_title(p, self._packages) for p in (self._config.source, *effects))
+        raise PluginError(f"scan {index}: {error}. It did not recur; check {names}") from error
 
 
-def _finite(scan: Scan) -> bool:
-    arrays = list(scan.housekeeping.values())
-    if scan.stage >= Stage.ABSORBER:
-        arrays.append(scan.power_w)
-    return all(np.isfinite(np.vdot(array, array)) for array in arrays)
+def _require_readable(scan: Scan) -> None:
+    scan.advance(Stage.READOUT)
+    require_finite("the samples or the housekeeping", scan.power_w, *scan.housekeeping.values())

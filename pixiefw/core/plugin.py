@@ -6,7 +6,8 @@ costly to build goes through `Setup.once`.
 
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, ClassVar, Self
+from pathlib import Path
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 import xarray as xr
@@ -14,6 +15,7 @@ from numpy.typing import NDArray
 from pydantic import Field, SerializerFunctionWrapHandler, model_serializer
 
 from pixiefw.core.arrays import Floats
+from pixiefw.core.errors import PluginError
 from pixiefw.core.mission import ScanPlan
 from pixiefw.core.model import Model
 from pixiefw.core.observation import Observation
@@ -24,6 +26,8 @@ from pixiefw.core.setup import Setup
 from pixiefw.core.sky import Emission
 from pixiefw.core.sums import Binned, Sums
 
+INTERFACE_VERSION = 1
+"""Rises whenever `pixiefw.api` gains something that a plugin could come to need."""
 NAME_PATTERN = r"^[A-Za-z][A-Za-z0-9_-]*$"
 Measurement = dict[str, NDArray[Any]]
 Fit = xr.Dataset | xr.DataTree
@@ -31,6 +35,19 @@ Fit = xr.Dataset | xr.DataTree
 
 Variables whose names start with an underscore are not stored.
 """
+
+
+class NotFiniteError(ArithmeticError):
+    """A plugin gave NaN or infinity. It reaches users as the cause of a `PluginError`."""
+
+
+def require_interface(version: int) -> None:
+    """Refuse to load in a pixiefw that is too old. Call it first in a plugin package."""
+    if version > INTERFACE_VERSION:
+        raise PluginError(
+            f"it was built for plugin interface {version}, and this pixiefw has interface "
+            f"{INTERFACE_VERSION}; upgrade pixiefw"
+        )
 
 
 class Plugin(Model):
@@ -54,6 +71,15 @@ class Plugin(Model):
     def check(self, setup: Setup) -> None:
         """Raise ValueError, before any work, if the plugin cannot be used in this run."""
 
+    @classmethod
+    def example(cls, folder: Path) -> dict[str, Any]:
+        """Return what the conformance suite's tiny config needs for this plugin to work.
+
+        It has the shape of a config, and ``"parameters"`` holds the plugin's own.
+        Input files go in `folder`.
+        """
+        return {}
+
     @model_serializer(mode="wrap")
     def _with_type(self, handler: SerializerFunctionWrapHandler) -> dict[str, Any]:
         return {"type": self.name, **handler(self)}
@@ -65,6 +91,10 @@ class Source(Plugin):
     kind = "source"
     recorded: ClassVar[bool] = False
     """True if it gives samples, on which effects before `Stage.ABSORBER` cannot act."""
+
+    def complete(self, config: dict[str, Any]) -> dict[str, Any]:
+        """Return the config, as it was written, with the keys that the source's data fix."""
+        return config
 
     def prepare(self, setup: Setup, random: Random) -> None:
         """Read inputs before any work, so that bad ones are reported at once."""
@@ -78,10 +108,25 @@ class Component(Plugin):
     """A part of the sky."""
 
     kind = "component"
+    linear_in: ClassVar[tuple[str, ...]] = ()
+    """The parameters in each of which the sky is linear."""
 
     @abstractmethod
     def emissions(self, lmax: int, random: Random) -> Iterable[Emission]:
         """Return spectra with their patterns, band-limited to `lmax`."""
+
+    def checked_emissions(self, lmax: int, random: Random) -> list[Emission]:
+        """Return the `emissions`, looked at while a fault can still be laid at this plugin."""
+        emissions = list(self.emissions(lmax, random))
+        for emission in emissions:
+            if not isinstance(emission, Emission):
+                raise TypeError(f"emissions gave a {type(emission).__name__}, not an Emission")
+            continuum = emission.spectrum.continuum
+            values = None if continuum is None else continuum(np.geomspace(10, 6000, 64))
+            for part in (values, emission.spectrum.lines, emission.alm):
+                if part is not None and not np.isfinite(part).all():
+                    raise NotFiniteError("it gave NaN or infinity in a spectrum or a pattern")
+        return emissions
 
 
 class Injector(Plugin):
@@ -91,12 +136,18 @@ class Injector(Plugin):
     stage: ClassVar[Stage]
     strength: ClassVar[tuple[str, ...]] = ()
     """The parameters that set the effect's size. With all of them at zero it does nothing."""
+    linear_in: ClassVar[tuple[str, ...]] = ()
+    """The parameters in each of which the samples are linear."""
+    additive: ClassVar[bool] = False
+    """True if what it adds depends neither on the sky nor on other additive effects."""
+    vanishes_without: ClassVar[Literal["anisotropy", "fringes", "power"] | None] = None
+    """It does nothing to a uniform sky, to ports that are both at 2.725 K, or in the dark."""
 
     def scaled(self, factor: float) -> Self:
         """Return the effect with its `strength` multiplied. Raise ValueError if it cannot be."""
         if not self.strength:
             raise ValueError(f"effect {self.key!r} declares no strength")
-        changed = {name: _times(getattr(self, name), factor) for name in self.strength}
+        changed = {name: times(getattr(self, name), factor) for name in self.strength}
         return self.model_validate(dict(self) | changed)
 
     @property
@@ -128,6 +179,8 @@ class Correction(Transform):
 
     undoes: ClassVar[Stage]
     """Corrections run from the last stage back to the first."""
+    removes: ClassVar[tuple[str, ...]] = ()
+    """The names of the effects that it takes most of from the spectra."""
 
     @property
     def passes(self) -> int:
@@ -199,10 +252,11 @@ class Mapper(Reducer, Transform):
     """Makes maps or cubes from corrected scans."""
 
 
-def _times(value: Any, factor: float) -> Any:
+def times(value: Any, factor: float) -> Any:
+    """Return a number, or a table or tuple of numbers, multiplied."""
     if isinstance(value, dict):
-        return {key: _times(item, factor) for key, item in value.items()}
-    return tuple(_times(v, factor) for v in value) if isinstance(value, tuple) else value * factor
+        return {key: times(item, factor) for key, item in value.items()}
+    return tuple(times(v, factor) for v in value) if isinstance(value, tuple) else value * factor
 
 
 def nested(plugins: Sequence[Plugin]) -> list[Plugin]:

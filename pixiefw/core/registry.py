@@ -5,9 +5,9 @@ import importlib.util
 import inspect
 import re
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from importlib.metadata import entry_points
 from pathlib import Path
 from types import ModuleType, SimpleNamespace
@@ -19,6 +19,7 @@ from pixiefw import hooks
 from pixiefw.core.errors import PluginError, suggest
 from pixiefw.core.jackknife import Jackknife
 from pixiefw.core.plugin import (
+    INTERFACE_VERSION,
     NAME_PATTERN,
     Component,
     Correction,
@@ -61,8 +62,11 @@ class Registry:
     def __init__(self, files: Iterable[Path] = ()) -> None:
         self.entries: list[Entry] = []
         # Pluggy's own loader would skip a repeated name and stop at a broken import.
-        for point in sorted(entry_points(group="pixiefw"), key=lambda point: point.name):
-            package = (point.dist.name, point.dist.version) if point.dist else (point.module, "")
+        points = sorted(entry_points(group="pixiefw"), key=lambda point: point.name)
+        # Each look at a distribution's name parses its metadata again.
+        packages = {dist: (dist.name, dist.version) for dist in {p.dist for p in points} if dist}
+        for point in points:
+            package = packages[point.dist] if point.dist else (point.module, "")
             self._load(point.name, *package, point.load)
         for path in files:
             digest = hashlib.sha256(path.read_bytes()).hexdigest()[:12]
@@ -99,12 +103,11 @@ class Registry:
         clashes = [_clash(same) for same in groups.values() if len(same) > 1]
         return [_broken(entry) for entry in self.entries if entry.error] + clashes
 
-    def _load(self, name: str, package: str, version: str, load: Callable[[], object]) -> None:
+    def _load(self, name: str, package: str, version: str, load: Callable[[], Hashable]) -> None:
         try:
             plugins = _collect(load())
         except (Exception, SystemExit) as error:
-            cause = f"{type(error).__name__}: {error}"
-            self.entries.append(Entry(name, package, version, error=cause))
+            self.entries.append(Entry(name, package, version, error=_cause(error)))
             return
         known = {entry.plugin for entry in self.entries}
         self.entries += [Entry(p.name, package, version, p) for p in plugins if p not in known]
@@ -123,6 +126,23 @@ def check_class(plugin: type[Plugin]) -> None:
         if issubclass(plugin, kind) and not isinstance(getattr(plugin, attribute, None), Stage):
             raise TypeError(f"{title} needs a line such as {attribute} = Stage.READOUT")
     plugin.model_rebuild()
+    for attribute in ("strength", "linear_in", "removes"):
+        names = getattr(plugin, attribute, ())
+        if isinstance(names, str):
+            raise TypeError(f'{title}.{attribute} must be a tuple; write ("{names}",)')
+        unknown = [name for name in names if name not in plugin.model_fields]
+        if unknown and attribute != "removes":
+            hint = suggest(unknown[0], plugin.model_fields.keys() - {"label"})
+            raise TypeError(f"{title}.{attribute}: there is no parameter {unknown[0]!r}. {hint}")
+
+
+def _cause(error: BaseException) -> str:
+    if isinstance(error, PluginError):
+        return str(error)
+    cause = f"{type(error).__name__}: {error}"
+    if isinstance(error, ImportError) and (error.name or "").split(".")[0] == "pixiefw":
+        cause += f". It may be built for a plugin interface newer than {INTERFACE_VERSION}"
+    return cause
 
 
 def _clash(entries: list[Entry]) -> str:
@@ -134,19 +154,21 @@ def _broken(entry: Entry) -> str:
     return f"{entry.name!r} from {entry.package} cannot be loaded: {entry.error}"
 
 
-def _collect(provider: object) -> list[type[Plugin]]:
+@cache
+def _collect(provider: Hashable) -> list[type[Plugin]]:
     """Return the plugins of a class, of a module with hooks, or of a plain module."""
     manager = pluggy.PluginManager("pixiefw")
     manager.add_hookspecs(hooks)
+    hooked: object = provider
     if inspect.isclass(provider):
-        provider = _as_hooks([provider])
+        hooked = _as_hooks([provider])
     elif isinstance(provider, ModuleType) and not any(
         n.startswith("pixiefw_") for n in dir(provider)
     ):
         own = [c for _, c in inspect.getmembers(provider, inspect.isclass) if issubclass(c, Plugin)]
         own = [c for c in own if c.__module__ == provider.__name__]
-        provider = _as_hooks([c for c in own if "name" in vars(c) or not c.__subclasses__()])
-    manager.register(provider)
+        hooked = _as_hooks([c for c in own if "name" in vars(c) or not c.__subclasses__()])
+    manager.register(hooked)
     manager.check_pending()
     plugins = []
     for hook, kind in HOOKS.items():

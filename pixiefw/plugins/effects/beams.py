@@ -45,6 +45,7 @@ class BeamOffset(Injector):
     name = "beam_offset"
     stage = Stage.BEAM
     strength = ("a_arcsec", "b_arcsec")
+    vanishes_without = "anisotropy"
 
     a_arcsec: tuple[Arcsec, Arcsec] = Field((100.0, 0.0), description="Side A's x and y.")
     b_arcsec: tuple[Arcsec, Arcsec] = Field((0.0, 0.0), description="Side B's x and y.")
@@ -75,6 +76,7 @@ class BeamShape(Injector):
     name = "beam_shape"
     stage = Stage.BEAM
     strength = ("ellipticity", "differential", "tolerance", "tolerance_arcsec")
+    vanishes_without = "anisotropy"
 
     ellipticity: float = Field(0.07, ge=-0.25, le=0.25, description="Common e, on the midline.")
     differential: float = Field(3e-3, ge=-0.25, le=0.25, description="A's e less B's, along x.")
@@ -154,6 +156,8 @@ class FarSidelobe(Injector):
     name = "far_sidelobe"
     stage = Stage.BEAM
     strength = ("fraction",)
+    linear_in = ("fraction",)
+    vanishes_without = "anisotropy"
 
     fraction: float = Field(1e-4, ge=0, le=0.5, description="Of the beam's power.")
     angle_deg: float = Field(20.0, ge=0, le=170, description="From the spin axis.")

@@ -71,6 +71,8 @@ class CosmicRay(_Pulses):
 
     name = "cosmic_ray"
     strength = ("energy_kev",)
+    linear_in = ("energy_kev",)
+    additive = True
 
     rate_hz: float = Field(1.5, ge=0, le=1000, description="Hits a second on each detector.")
     energy_kev: NonNegativeFloat = Field(1.8, description="Mean energy E of a hit.")
@@ -123,6 +125,8 @@ class FrameHeating(_Pulses):
 
     name = "frame_heating"
     strength = ("density_k_rthz",)
+    linear_in = ("density_k_rthz", "conductance_w_k")
+    additive = True
 
     density_k_rthz: NonNegativeFloat = Field(1e-8, description="One-sided, in K/√Hz.")
     conductance_w_k: NonNegativeFloat = Field(4e-9, description="G, from frame to absorber.")

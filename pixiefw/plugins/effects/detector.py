@@ -40,6 +40,8 @@ class Efficiency(Injector):
     name = "efficiency"
     stage = Stage.OPTICS
     strength = ("scale",)
+    linear_in = ("detectors", "sides")
+    vanishes_without = "power"
 
     scale: float = Field(1.0, description="Multiplies every error.")
     detectors: dict[Detector, Error] = Field(
@@ -77,6 +79,7 @@ class Bandpass(Injector):
     name = "bandpass"
     stage = Stage.OPTICS
     strength = ("scale",)
+    vanishes_without = "power"
 
     scale: float = Field(1.0, ge=-100, le=100, description="Multiplies every slope.")
     detectors_per_thz: dict[Detector, Error] = Field(
@@ -110,6 +113,8 @@ class Nonlinearity(Injector):
     name = "nonlinearity"
     stage = Stage.ABSORBER
     strength = ("coefficient",)
+    linear_in = ("coefficient",)
+    vanishes_without = "fringes"
 
     coefficient: Error | dict[Detector, Error] = Field(
         -0.001, description="a, for all detectors or by detector. The default is our choice."
@@ -136,6 +141,7 @@ class TimeConstant(Injector):
     name = "time_constant"
     stage = Stage.RESPONSE
     strength = ("tau_s",)
+    vanishes_without = "fringes"
 
     tau_s: Tau | dict[Detector, Tau] = Field(0.007, description="τ, for all or by detector.")
 

@@ -66,6 +66,8 @@ class OpticsEmission(Injector):
     name = "optics_emission"
     stage = Stage.OPTICS
     strength = ("emissivity",)
+    linear_in = ("emissivity", "mismatch")
+    additive = True
 
     emissivity: float = Field(0.002, ge=0, le=0.1, description="κ of one mirror at 100 GHz.")
     index: float = Field(0.5, ge=0, le=2, description="α; ½ for clean aluminium.")
@@ -106,6 +108,8 @@ class StrayLight(Injector):
     name = "stray_light"
     stage = Stage.OPTICS
     strength = ("scale",)
+    linear_in = ("scale",)
+    additive = True
 
     scale: float = Field(1.0, ge=0, le=100, description="Multiplies every share.")
     unfringed: dict[str, Share] = Field(
@@ -138,6 +142,8 @@ class CalibratorReflection(Injector):
     name = "calibrator_reflection"
     stage = Stage.OPTICS
     strength = ("reflectance",)
+    linear_in = ("reflectance",)
+    additive = True
 
     reflectance: Share = Field(10**-6.5, description="R in power; the default is −65 dB.")
     surface: str = Field("baffle", description="Where the reflected rays end.")

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Self
+from pathlib import Path
+from typing import Any, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -52,12 +53,19 @@ class SpatialInterferometry(Injector):
 
     name = "spatial_interferometry"
     stage = Stage.OPTICS
+    linear_in = ("circular_fraction",)
+    vanishes_without = "fringes"
 
     baseline_m: float = Field(0.6, ge=0, description="b, between the mirrors' centres.")
     azimuth_deg: float = Field(-45.0, description="Of b, from x towards y; across the midline.")
     circular_fraction: float = Field(
         0.0, ge=-1, le=1, description="V over I of every sky component, less the blackbody."
     )
+
+    @classmethod
+    def example(cls, folder: Path) -> dict[str, Any]:
+        """Return a sky with both terms."""
+        return {"parameters": {"circular_fraction": 1e-3}}
 
     def check(self, setup: Setup) -> None:
         """Refuse fringes finer than spectra are integrated on."""
@@ -113,6 +121,8 @@ class SmallScaleAnisotropy(Injector):
     name = "small_scale_anisotropy"
     stage = Stage.OPTICS
     strength = ("scale",)
+    linear_in = ("scale",)
+    additive = True
 
     scale: float = Field(1.0, ge=0, description="Amplitude, relative to ΛCDM's.")
     lmin: int = Field(384, ge=2, description="Lowest multipole; one above the sky's highest.")
@@ -123,6 +133,11 @@ class SmallScaleAnisotropy(Injector):
         if self.lmin > self.lmax:
             raise ValueError("lmin must not be above lmax")
         return self
+
+    @classmethod
+    def example(cls, folder: Path) -> dict[str, Any]:
+        """Return scales that a short scan can follow."""
+        return {"parameters": {"lmin": 7, "lmax": 40}}
 
     def check(self, setup: Setup) -> None:
         """Refuse scales that change too fast within a stroke to be followed to 1e-4."""

@@ -28,6 +28,7 @@ class MirrorOffset(Injector):
     name = "mirror_offset"
     stage = Stage.MIRROR
     strength = ("delay_um", "stretch")
+    vanishes_without = "fringes"
 
     delay_um: float = Field(7.0, ge=-2000, le=2000, description="Δz, four times the travel.")
     stretch: float = Field(0.0, ge=-0.1, le=0.1, description="Relative error of the scale.")
@@ -49,6 +50,7 @@ class MirrorTransient(Injector):
     name = "mirror_transient"
     stage = Stage.MIRROR
     strength = ("amplitude_um",)
+    vanishes_without = "fringes"
 
     amplitude_um: float = Field(10.0, ge=-1000, le=1000, description="A.")
     frequency_hz: PositiveFloat = Field(10.0, description="f.")
@@ -76,6 +78,7 @@ class MirrorJitter(Injector):
     name = "mirror_jitter"
     stage = Stage.MIRROR
     strength = ("rms_nm",)
+    vanishes_without = "fringes"
 
     rms_nm: float = Field(80.0, ge=0, le=10_000, description="Rms of δz.")
     vibration_hz: PositiveFloat | None = Field(

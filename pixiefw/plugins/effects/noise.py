@@ -22,6 +22,8 @@ class WhiteNoise(Injector):
     name = "white_noise"
     stage = Stage.NOISE
     strength = ("nep_w_rthz",)
+    linear_in = ("nep_w_rthz",)
+    additive = True
 
     nep_w_rthz: NonNegativeFloat = Field(NEP_W_RTHZ, description="One-sided NEP, in W/√Hz.")
 
@@ -43,6 +45,8 @@ class OneOverF(Injector):
     name = "one_over_f"
     stage = Stage.NOISE
     strength = ("nep_w_rthz",)
+    linear_in = ("nep_w_rthz",)
+    additive = True
 
     knee_hz: NonNegativeFloat = Field(0.1, description="Where it equals white noise of this NEP.")
     slope: float = Field(1.0, gt=0, le=3, description="Index of the power spectrum.")

@@ -22,6 +22,8 @@ class Periodic(Injector):
     name = "periodic"
     stage = Stage.NOISE
     strength = ("amplitude_w",)
+    linear_in = ("amplitude_w",)
+    additive = True
 
     amplitude_w: float = Field(2e-18, description="Peak power.")
     spin_harmonic: PositiveInt | None = Field(
@@ -73,6 +75,8 @@ class SolarHeating(Injector):
     name = "solar_heating"
     stage = Stage.NOISE
     strength = ("amplitude_w",)
+    linear_in = ("amplitude_w", "panel_ratio")
+    additive = True
 
     amplitude_w: NonNegativeFloat = Field(2e-18, description="A₁, the peak power with no lag.")
     panel_ratio: NonNegativeFloat = Field(0.3, description="A₃ over A₁.")

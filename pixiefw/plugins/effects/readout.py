@@ -21,6 +21,8 @@ class SpinGain(Injector):
     name = "spin_gain"
     stage = Stage.READOUT
     strength = ("amplitude",)
+    linear_in = ("amplitude",)
+    vanishes_without = "power"
 
     amplitude: float = Field(1e-4, gt=-1, lt=1, description="Peak δG/G.")
     harmonic: PositiveInt = Field(2, description="Cycles m in each spin.")
@@ -50,6 +52,8 @@ class GainDrift(Injector):
     name = "gain_drift"
     stage = Stage.READOUT
     strength = ("rms",)
+    linear_in = ("rms",)
+    vanishes_without = "power"
 
     rms: float = Field(1e-5, ge=0, le=0.1, description="Of δG within two scans, or 10 hours.")
     knee_hz: NonNegativeFloat = Field(1e-3, description="Where the 1/f and white parts are equal.")
@@ -104,6 +108,8 @@ class Thermometry(Injector):
     name = "thermometry"
     stage = Stage.READOUT
     strength = ("offset_k", "read_noise_k")
+    linear_in = ("offset_k", "read_noise_k")
+    additive = True
 
     offset_k: float = Field(1e-5, ge=-0.1, le=0.1, description="Absolute error.")
     read_noise_k: float = Field(1e-6, ge=0, le=0.1, description="Rms noise of one reading.")
