@@ -16,6 +16,8 @@ class Random:
     seed: int
     label: str
     scan: int = 0
+    repeat: int = 0
+    """Redraws every stream but `constant`."""
 
     def stream(self, *keys: str | int) -> np.random.Generator:
         """Return a generator that is different in every scan."""
@@ -41,6 +43,8 @@ class Random:
         return np.uint64(self._entropy("counter", *keys) % 2**64)
 
     def _entropy(self, *keys: str | int) -> int:
+        if self.repeat and keys[0] != "constant":
+            keys = (*keys, "repeat", self.repeat)
         text = repr([str(part) for part in (self.seed, self.label, *keys)])
         return int.from_bytes(hashlib.blake2b(text.encode(), digest_size=16).digest())
 

@@ -72,7 +72,7 @@ class Thermal(Model):
 
 @lru_cache(maxsize=8)
 def _simulated(mission: Mission) -> list[int]:
-    first_half = {"days": None, "scans": mission.scans_per_orbit // 2}
+    first_half = {"days": None, "scans": mission.scans_per_orbit // 2, "only_scans": None}
     return mission.model_copy(update=first_half).scan_indices()
 
 

@@ -58,7 +58,8 @@ class NonlinearityFit(Iterated):
 
     def measure(self, ring: Ring, fit: Fit | None) -> Measurement:
         """Return each pair's normal equations."""
-        names, found = ring.observation.detectors, {}
+        names = ring.observation.detectors
+        found: Measurement = {}
         samples = ring.setup.shape[2]
         reach = min(_CENTRE_SAMPLES, samples - 2) // 2
         centre = slice(samples // 2 - reach - 1, samples // 2 + reach + 1)
