@@ -1,13 +1,12 @@
 """Running and checking a config."""
 
 import json
-import shutil
-from collections.abc import Mapping
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import psutil
 import xarray as xr
 from rich import progress as bars
 from rich.console import Console
@@ -18,9 +17,10 @@ from pixiefw.core.executor import local_cores
 from pixiefw.core.instrument import Instrument, Mode
 from pixiefw.core.job import Job
 from pixiefw.core.mission import Mission
-from pixiefw.core.registry import Registry
+from pixiefw.core.provenance import identity, provenance
 from pixiefw.core.response import Channels
 from pixiefw.core.runner import simulate
+from pixiefw.core.scratch import Scratch, claim
 from pixiefw.core.setup import MapOptions, Setup
 from pixiefw.readers.config import ConfigLike, load_config, origin
 
@@ -41,15 +41,24 @@ def run(
     `config` and `overrides` are as for `load_config`. `workers` is the number of local
     threads, by default one for each core that memory allows; `scheduler` is the address of
     a Dask cluster to use instead. Neither changes a bit of the result.
+
+    A run that was stopped resumes from what it left in `out`.
     """
-    job, attrs = _prepare(config, overrides, workers)
+    job, attrs = prepare(config, overrides, workers)
     folder = None if out is None else Path(out)
-    with store.claim(folder, overwrite=overwrite) if folder else nullcontext():
-        estimate = cost.estimate(job, 1 if scheduler else workers, local_cores(), timed=False)
-        _refuse_too_large(config, estimate, folder)
-        with _progress_bar(progress) as bar:
+    with claim(folder, identity(job.config, attrs), overwrite=overwrite) as scratch:
+        with _naming(config):
+            estimate = cost.estimate(job, 1 if scheduler else workers, local_cores(), timed=False)
+            if folder is None:
+                cost.require_memory(estimate.memory_bytes + estimate.disk_bytes)
+            else:
+                # A checkpoint stays until the next one, or the store, is whole.
+                beside = max(estimate.checkpoint_bytes, estimate.disk_bytes)
+                cost.require_disk(folder, estimate.checkpoint_bytes + beside - scratch.nbytes)
+        with progress_bar(progress) as bar:
             task = bar.add_task("Scans", total=estimate.scans * estimate.passes)
-            products = simulate(job, estimate.workers, scheduler, lambda n: bar.advance(task, n))
+            advance = partial(bar.advance, task)
+            products = simulate(job, estimate.workers, scheduler, advance, scratch)
             tree = store.as_tree(products, attrs)
             if folder is None:
                 return tree.load(scheduler="synchronous")
@@ -59,12 +68,29 @@ def run(
         return store.open_results(folder)
 
 
+def compute(
+    config: ConfigLike,
+    scratch: Scratch = Scratch(),  # noqa: B008 (immutable)
+    *,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    advance: Callable[[int], None] | None = None,
+) -> xr.DataTree:
+    """Return the lazy results of a run that is one step of a longer piece of work."""
+    job, attrs = prepare(config, None, workers)
+    if workers is None and scheduler is None:
+        workers = cost.estimate(job, None, local_cores(), timed=False).workers
+    products = simulate(job, workers or 1, scheduler, advance or (lambda _: None), scratch)
+    return store.as_tree(products, attrs)
+
+
 def check(
     config: ConfigLike, *, workers: int | None = None, overrides: Mapping[str, Any] | None = None
 ) -> cost.Estimate:
     """Validate a config and its inputs, and estimate its cost by timing a scan."""
-    job, _ = _prepare(config, overrides, workers)
-    return cost.estimate(job, workers, local_cores(), timed=True)
+    job, _ = prepare(config, overrides, workers)
+    with _naming(config):
+        return cost.estimate(job, workers, local_cores(), timed=True)
 
 
 def channels(results: xr.DataTree, mode: Mode | None = None) -> Channels:
@@ -80,35 +106,30 @@ def channels(results: xr.DataTree, mode: Mode | None = None) -> Channels:
     return Channels(setup, mode or mission.modes[0])
 
 
-def _prepare(
+def prepare(
     source: ConfigLike, overrides: Mapping[str, Any] | None, workers: int | None
 ) -> tuple[Job, dict[str, Any]]:
+    """Return a config's job, with its inputs read, and its provenance."""
     if workers is not None and workers < 1:
         raise ConfigError(f"workers must be 1 or more, not {workers}")
     config = load_config(source, overrides)
-    attrs = store.provenance(config, Registry(config.plugins))
+    attrs = provenance(config)
     job = Job(config, {key: p["package"] for key, p in json.loads(attrs["plugins"]).items()})
-    try:
+    with _naming(source):
         job.prepare()
-    except ConfigError as error:
-        raise ConfigError(f"{origin(source)}: {error}") from None
     return job, attrs
 
 
-def _refuse_too_large(config: ConfigLike, estimate: cost.Estimate, folder: Path | None) -> None:
-    memory_bytes = estimate.memory_bytes + (0 if folder else estimate.disk_bytes)
-    needs = [("memory", memory_bytes, psutil.virtual_memory().total)]
-    if folder:
-        needs.append(("disk", estimate.disk_bytes, shutil.disk_usage(folder).free))
-    for what, needed, there in needs:
-        if needed > there:
-            raise ConfigError(
-                f"{origin(config)}: the run needs {needed / 1e9:.1f} GB of {what}, and there are "
-                f"{there / 1e9:.1f} GB; lower map.nside, map.max_ghz or output.effect_nside"
-            )
+@contextmanager
+def _naming(config: ConfigLike) -> Iterator[None]:
+    try:
+        yield
+    except ConfigError as error:
+        raise ConfigError(f"{origin(config)}: {error}") from None
 
 
-def _progress_bar(shown: bool) -> bars.Progress:
+def progress_bar(shown: bool) -> bars.Progress:
+    """Return a bar on standard error."""
     return bars.Progress(
         bars.TextColumn("{task.description}"),
         bars.BarColumn(),

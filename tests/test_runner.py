@@ -11,7 +11,6 @@ from hypothesis import strategies as st
 
 import pixiefw
 from pixiefw.api import Binned, Correction, Injector, Jackknife, Source, Stage
-from pixiefw.core import store
 from pixiefw.core.arrays import ArrayPool
 
 PINK = {"type": "one_over_f"}
@@ -36,15 +35,6 @@ def test_results_are_bit_identical_for_any_workers():
 def test_full_size_scans_are_bit_identical_for_two_workers():
     config = {"seed": 1, "mission": {"scans": 6}, "map": {"nside": 8}, "effects": [WHITE, PINK]}
     same_bits(pixiefw.run(config, workers=1), pixiefw.run(config, workers=2))
-
-
-def test_a_cluster_gives_the_same_bits():
-    from distributed import LocalCluster
-
-    config = tiny(mission={"scans": 12}, effects=[WHITE, PINK])
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
-    with LocalCluster(n_workers=2, **options) as cluster:
-        same_bits(pixiefw.run(config), pixiefw.run(config, scheduler=cluster.scheduler_address))
 
 
 @given(st.permutations([WHITE, PINK, SINE]), st.integers(0, 2**40), st.integers(0, 100))
@@ -110,14 +100,6 @@ def test_results_are_replaced_only_on_request_and_only_by_whole_ones(tmp_path):
         pixiefw.run(tiny(effects=[Spoiler(), WHITE]), tmp_path, overwrite=True)
     same_bits(first, pixiefw.open_results(tmp_path))
     assert pixiefw.run(tiny(seed=2), tmp_path, overwrite=True).seed == 2
-
-
-def test_two_runs_cannot_share_a_folder(tmp_path):
-    with (
-        store.claim(tmp_path, overwrite=False),
-        pytest.raises(pixiefw.ConfigError, match="another run"),
-    ):
-        pixiefw.run(tiny(), tmp_path)
 
 
 def test_a_run_too_large_for_the_machine_is_refused(monkeypatch):

@@ -24,6 +24,7 @@ from pixiefw.core.thermal import Thermal
 
 P = TypeVar("P", bound=Plugin)
 MAX_SAMPLES_PER_SCAN = 2**28
+MAX_SAMPLE_RATE_HZ = 1e6
 
 
 def _by_type(kind: type[Plugin]) -> BeforeValidator:
@@ -107,6 +108,11 @@ class Config(Model):
             raise ValueError(
                 f"a scan has {samples} samples, over the limit of {MAX_SAMPLES_PER_SCAN}; lower "
                 "mission.spins_per_scan or instrument.samples_per_stroke"
+            )
+        if (rate_hz := self.setup().sample_rate_hz) > MAX_SAMPLE_RATE_HZ:
+            raise ValueError(
+                f"the sample rate is {rate_hz:.3g} Hz, over the limit of {MAX_SAMPLE_RATE_HZ:g}; "
+                "raise mission.stroke_s or lower instrument.samples_per_stroke"
             )
         if self.thermal.settling_s > self.mission.scan_s:
             raise ValueError("thermal.settling_s must be shorter than a scan")

@@ -16,6 +16,13 @@ class PluginError(PixiefwError):
     """A plugin cannot be loaded, or failed while it ran."""
 
 
+class Interrupted(PixiefwError):
+    """A run lost its disk or its cluster. It can be resumed."""
+
+    def __str__(self) -> str:
+        return f"{super().__str__()}. Mend that, and the same command resumes the run"
+
+
 def suggest(word: str, choices: Iterable[str]) -> str:
     """Return a sentence with the choices nearest to `word`, or else all of them."""
     by_lower = {choice.lower(): choice for choice in sorted(choices)}

@@ -1,8 +1,7 @@
 """Runs a pass on Dask, and folds its results in a fixed order with few of them in memory."""
 
 import os
-from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
@@ -11,10 +10,7 @@ from typing import Any, Protocol
 import dask.threaded
 from threadpoolctl import threadpool_limits
 
-from pixiefw.core.errors import ConfigError
-from pixiefw.core.job import Fits, Job, Partial
-
-Fold = Callable[[Sequence[int], Partial], None]
+from pixiefw.core.job import Fits, Fold, Job, Partial
 
 
 class Executor(Protocol):
@@ -40,14 +36,10 @@ def executor(job: Job, workers: int, scheduler: str | None) -> Iterator[Executor
             with ThreadPoolExecutor(workers) as pool:
                 yield partial(_on_threads, job, pool, workers)
             return
-        from distributed import Client
+        from pixiefw.core.cluster import connect  # distributed is slow to import
 
-        try:
-            client = Client(scheduler, timeout=10, set_as_default=False)
-        except (OSError, ValueError) as error:
-            raise ConfigError(f"there is no Dask scheduler at {scheduler}: {error}") from None
-        with client:
-            yield partial(_on_cluster, client, client.submit(_identity, job, pure=False))
+        with connect(job, scheduler) as cluster:
+            yield cluster
 
 
 def _on_threads(
@@ -72,25 +64,3 @@ def _on_threads(
         graph["work", n] = (work, n, *wait)
         graph["fold", n] = (add, n, ("work", n), *([("fold", n - 1)] if n else []))
     dask.threaded.get(graph, ("fold", len(batches) - 1), pool=pool)
-
-
-def _identity(job: Job) -> Job:
-    return job
-
-
-def _work(job: Job, batch: Sequence[int], fits: Fits, final: bool) -> Partial:
-    with threadpool_limits(1):
-        return job.run(batch, fits, final)
-
-
-def _on_cluster(
-    client: Any, job: Any, batches: Sequence[Sequence[int]], fits: Fits, final: bool, fold: Fold
-) -> None:
-    running: deque[tuple[Sequence[int], Any]] = deque()
-    window = 2 * max(1, sum(client.nthreads().values()))
-    task = partial(_work, fits=fits, final=final)
-    for number, batch in enumerate(batches, 1):
-        running.append((batch, client.submit(task, job, batch, pure=False)))
-        while running and (len(running) >= window or number == len(batches)):
-            done, future = running.popleft()
-            fold(done, future.result())

@@ -47,7 +47,7 @@ WIRING: dict[Detector, Wiring] = {
 class Passband(Model):
     """The optical passband T(ν): a slow roll-off between two smooth edges."""
 
-    low_ghz: float = Field(15.0, gt=0, description="Half-power point of the lower edge.")
+    low_ghz: float = Field(15.0, ge=0.1, description="Half-power point of the lower edge.")
     high_ghz: float = Field(6000.0, gt=0, le=30_000, description="Nothing passes above this.")
     rolloff_ghz: PositiveFloat = Field(4900.0, description="ν₀ of the roll-off (1 + ν²/ν₀²)⁻ⁿ.")
     rolloff_index: float = Field(4.22, ge=0, le=20, description="n of the roll-off.")

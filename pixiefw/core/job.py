@@ -1,6 +1,7 @@
 """What one task does: simulate a few scans, correct them, and measure or bin them."""
 
-from collections.abc import Mapping, Sequence
+import pickle
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,6 +11,7 @@ from pixiefw.core.chain import Chain, Packages, blame, random_of
 from pixiefw.core.config import Config
 from pixiefw.core.cube import bin_stokes, cube_dataset
 from pixiefw.core.errors import ConfigError
+from pixiefw.core.gaps import Gaps, count_gaps
 from pixiefw.core.mission import ScanPlan
 from pixiefw.core.observation import Observation
 from pixiefw.core.plugin import Correction, Fit, Measurement, Reducer, Regression
@@ -21,7 +23,7 @@ Variant = str | None
 """The label of the effect that is left out, or None for the run itself."""
 Fits = Mapping[tuple[Variant, str], Fit | None]
 Measurements = dict[tuple[Variant, str], dict[ScanPlan, Measurement]]
-_EFFECTS, _FITS = "effects", "fits"
+_EFFECTS, _FITS, GAPS = "effects", "fits", "gaps"
 
 
 @dataclass
@@ -31,6 +33,11 @@ class Partial:
     binned: list[tuple[str, str, Binned]] = field(default_factory=list)
     """Group, key within it, and the sums."""
     measured: Measurements = field(default_factory=dict)
+    gaps: dict[int, Gaps] = field(default_factory=dict)
+
+
+Fold = Callable[[Sequence[int], Partial], None]
+"""Takes a batch of scans and its result."""
 
 
 class Job:
@@ -59,7 +66,7 @@ class Job:
                     f"effect {effect.key!r} acts on light, at Stage.{effect.stage.name}, but "
                     f"source {config.source.key!r} gives samples; remove the effect"
                 )
-        groups = [_EFFECTS, _FITS, *(reducer.group for reducer in self.reducers)]
+        groups = [_EFFECTS, _FITS, GAPS, *(reducer.group for reducer in self.reducers)]
         if taken := {group for group in groups if groups.count(group) > 1}:
             raise ConfigError(f"transforms: {min(taken)!r} would be written twice; change a label")
         for plugin in config.all_plugins():
@@ -77,6 +84,8 @@ class Job:
         chain = Chain(self.config, self.setup, self.packages)
         for index in indices:
             self._run_scan(chain, index, fits, final, partial)
+        # Pickling sets the layout of arrays, and so the order of sums, as a cluster would.
+        partial.measured = pickle.loads(pickle.dumps(partial.measured))
         return partial
 
     def solve(self, measured: Measurements, fits: Fits) -> Fits:
@@ -119,6 +128,11 @@ class Job:
         when = f"in scan {index}"
         scans = chain.observe_each(index) if each else iter([(None, chain.observe(index))])
         for variant, observation in scans:
+            if gaps := count_gaps(observation):
+                if variant is None or gaps.whole_scan:
+                    out.gaps[index] = gaps
+                if gaps.whole_scan:
+                    return
             if final and each and self.corrections:
                 stokes["/uncorrected"][variant] = Ring(observation).stokes()
             ring = self._correct(observation, variant, fits)

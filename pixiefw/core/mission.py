@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import Field, PositiveFloat, PositiveInt, model_validator
+from pydantic import Field, NonNegativeInt, PositiveInt, model_validator
 
 from pixiefw.core.instrument import PORTS, Mode, Port
 from pixiefw.core.model import Model
@@ -21,6 +21,7 @@ from pixiefw.core.model import Model
 DAY_S = 86_400.0
 HALF_YEAR_DAYS = 182.625
 MAX_SCANS = 1_000_000
+MAX_DAYS = 36_525
 
 
 @dataclass(frozen=True)
@@ -45,8 +46,11 @@ class ScanPlan:
 class Mission(Model):
     """The ``[mission]`` table."""
 
-    days: PositiveFloat | None = Field(
-        None, description="Duration, rounded to whole scans. Default: 182.625, the whole sky once."
+    days: float | None = Field(
+        None,
+        gt=0,
+        le=MAX_DAYS,
+        description="Duration, rounded to whole scans. Default: 182.625, the whole sky once.",
     )
     scans: PositiveInt | None = Field(None, description="Duration in scans, instead of `days`.")
     mode: Literal["distortion", "polarization", "both"] = Field(
@@ -55,11 +59,17 @@ class Mission(Model):
     thin: PositiveInt = Field(
         1, description="Simulate one calibrator cycle in this many, the same ones each half orbit."
     )
-    stroke_s: float = Field(4.0, gt=0, description="Duration of one mirror stroke.")
+    only_scans: tuple[NonNegativeInt, ...] | None = Field(
+        None, min_length=1, description="Simulate just these scans, counted from 0. Default: all."
+    )
+    stroke_s: float = Field(4.0, ge=1e-3, le=DAY_S, description="Duration of one mirror stroke.")
     strokes_per_spin: int = Field(12, ge=12, multiple_of=2, description="Sets the spin period.")
     spins_per_scan: int = Field(384, ge=8, multiple_of=2, description="Sets the scan period.")
-    orbit_days: PositiveFloat = Field(
-        365.25, description="Orbital period, rounded to whole calibrator cycles in each half."
+    orbit_days: float = Field(
+        365.25,
+        gt=0,
+        le=MAX_DAYS,
+        description="Orbital period, rounded to whole calibrator cycles in each half.",
     )
     spin_reversal_orbits: float = Field(
         1.0, ge=0, description="Orbits between reversals of the spin; 0 for never."
@@ -70,7 +80,9 @@ class Mission(Model):
     calibrator_k: tuple[Annotated[float, Field(ge=1, le=50)], ...] = Field(
         (2.730, 2.720), min_length=1, description="Setpoints, each held for one turn of the ports."
     )
-    housekeeping_per_stroke: PositiveInt = Field(4, description="Thermometer readings a stroke.")
+    housekeeping_per_stroke: int = Field(
+        4, ge=1, le=1024, description="Thermometer readings a stroke."
+    )
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -79,9 +91,20 @@ class Mission(Model):
         if self.scan_count < 1:
             raise ValueError(f"days is under one scan, {self.scan_s / DAY_S:.3g} days; raise it")
         if self.scan_count > MAX_SCANS:
-            raise ValueError(f"{self.scan_count} scans is over the limit of {MAX_SCANS}")
+            raise ValueError(
+                f"{self.scan_count} scans is over the limit of {MAX_SCANS}; shorten it"
+            )
+        if self.scans_per_orbit > 10 * MAX_SCANS:
+            raise ValueError(
+                f"an orbit has over {10 * MAX_SCANS} scans, the limit; lower orbit_days"
+            )
         if self.scans_per_orbit == 0:
             raise ValueError("orbit_days is shorter than one calibrator cycle; raise it")
+        if self.only_scans and (absent := set(self.only_scans) - set(self.scan_indices())):
+            raise ValueError(
+                f"only_scans lists {min(absent)}, which is thinned out or beyond the mission's "
+                f"{self.scan_count} scans; remove it"
+            )
         return self
 
     @property
@@ -125,7 +148,9 @@ class Mission(Model):
         cycles = self.scans_per_orbit // 2 // self.cycle_scans
         count = max(1, round(cycles / self.thin))
         kept = {step * cycles // count for step in range(count)}
-        return [i for i in range(self.scan_count) if i // self.cycle_scans % cycles in kept]
+        end = self.scan_count
+        chosen = sorted(set(self.only_scans)) if self.only_scans else range(end)
+        return [i for i in chosen if i < end and i // self.cycle_scans % cycles in kept]
 
     def plan(self, index: int) -> ScanPlan:
         """Return the commands for one scan."""

@@ -1,7 +1,7 @@
 """The strict pydantic base of every config table, and its error messages."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import (
     AfterValidator,
@@ -53,16 +53,21 @@ def _booleans(value: Any) -> int:
     return isinstance(value, bool)
 
 
-def _existing_file(path: Path, info: ValidationInfo) -> Path:
-    folder = (info.context or {}).get("folder", Path.cwd())
-    path = Path(folder, path.expanduser()).resolve()
-    if not path.is_file():
-        raise ValueError(f"there is no file {path}. Paths are relative to the config file")
-    return path
+def _existing(kind: Literal["file", "folder"]) -> AfterValidator:
+    def resolve(path: Path, info: ValidationInfo) -> Path:
+        folder = (info.context or {}).get("folder", Path.cwd())
+        path = Path(folder, path.expanduser()).resolve()
+        if not (path.is_file() if kind == "file" else path.is_dir()):
+            raise ValueError(f"there is no {kind} {path}. Paths are relative to the config file")
+        return path
+
+    return AfterValidator(resolve)
 
 
-InputFile = Annotated[Path, AfterValidator(_existing_file)]
+InputFile = Annotated[Path, _existing("file")]
 """A file that a plugin reads: relative to the config, and checksummed in the store."""
+InputFolder = Annotated[Path, _existing("folder")]
+"""As `InputFile`, for a folder such as a zarr store."""
 
 
 def explain(error: ValidationError) -> list[str]:
