@@ -5,6 +5,7 @@ import sys
 import numpy as np
 import pytest
 import xarray as xr
+from crashes import same_bits
 from helpers import NO_SKY, WHITE, added_w, cube, observe, seen, tiny
 from hypothesis import given
 from hypothesis import strategies as st
@@ -15,13 +16,6 @@ from pixiefw.core.arrays import ArrayPool
 
 PINK = {"type": "one_over_f"}
 SINE = {"type": "periodic", "detectors": ["Lx"], "amplitude_w": 1e-15}
-
-
-def same_bits(first, second):
-    assert set(first.groups) == set(second.groups)
-    for node in first.subtree:
-        for name, values in node.data_vars.items():
-            assert values.values.tobytes() == second[node.path][name].values.tobytes(), name
 
 
 def test_results_are_bit_identical_for_any_workers():

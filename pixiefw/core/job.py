@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import xarray as xr
 
-from pixiefw.core.chain import Chain, Packages, blame, random_of
+from pixiefw.core.chain import Chain, Packages, blame, random_of, require_finite
 from pixiefw.core.config import Config
 from pixiefw.core.cube import bin_stokes, cube_dataset
 from pixiefw.core.errors import ConfigError
@@ -141,12 +141,15 @@ class Job:
                 if reports or step in self.late or (step.passes and not final):
                     with blame(step, self.packages, when):
                         found = step.measure(ring, fits.get((variant, step.key)))
+                        require_finite("its measurement", *found.values())
                     out.measured.setdefault((variant, step.key), {})[ring.plan] = found
             if final and each:
                 stokes[""][variant] = ring.stokes()
             for reducer in self.reducers if final and variant is None else ():
                 with blame(reducer, self.packages, when):
-                    out.binned += [(reducer.group, *item) for item in reducer.bin(ring).items()]
+                    for key, binned in reducer.bin(ring).items():
+                        require_finite("its sums", *binned.maps.values(), *binned.totals.values())
+                        out.binned.append((reducer.group, key, binned))
             del ring, observation  # lets the next variant reuse their memory
         plan = self.setup.mission.plan(index)
         nside = self.config.output.effect_nside or self.config.map.nside
@@ -160,10 +163,14 @@ class Job:
         for step in self.corrections:
             with blame(step, self.packages, when):
                 step.correct_samples(observation, fits.get((variant, step.key)))
+                if type(step).correct_samples is not Correction.correct_samples:
+                    arrays = observation.power_w, *observation.housekeeping.values()
+                    require_finite("the observation", observation.zero_path_m, *arrays)
         ring = Ring(observation)
         for step in self.corrections:
             with blame(step, self.packages, when):
                 step.correct_ring(ring, fits.get((variant, step.key)))
+                require_finite("the ring", ring.gain, *(model for *_, model in ring._subtracted))
         for step in self.late:
             with blame(step, self.packages, when):
                 key = _template_key(variant, step.key, ring.plan.mode)

@@ -2,6 +2,7 @@
 
 import logging
 import pickle
+import threading
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -56,6 +57,7 @@ class _Progress:
         self._scratch, self._advance = scratch, advance
         self._saved_at = time.monotonic()
         self._worth_saving = False
+        self._lock = threading.Lock()
         # The wait for the disk is the longer part of a checkpoint, and need not stop the run.
         self._background = ThreadPoolExecutor(1)
         self._commit: Future[None] | None = None
@@ -64,17 +66,18 @@ class _Progress:
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        with self._background, suppress(Interrupted):
+        with self._lock, self._background, suppress(Interrupted):
             if kind and self._worth_saving and issubclass(kind, KeyboardInterrupt | Interrupted):
                 self._save()
 
     def fold(self, batch: Sequence[int], partial: Partial) -> None:
-        self._worth_saving = False  # Ctrl-C may come with the batch half added
-        self.state.add(batch, partial)
-        if time.monotonic() - self._saved_at >= CHECKPOINT_S:
-            self._save()
-        else:
-            self._worth_saving = True
+        with self._lock:
+            self._worth_saving = False  # Ctrl-C may come with the batch half added
+            self.state.add(batch, partial)
+            if time.monotonic() - self._saved_at >= CHECKPOINT_S:
+                self._save()
+            else:
+                self._worth_saving = True
         self._advance(len(batch))
 
     def _save(self) -> None:
@@ -95,7 +98,9 @@ def simulate(
     indices = job.setup.mission.scan_indices()
     with _Progress(scratch, advance) as progress, executor(job, workers, scheduler) as run_pass:
         if done := progress.state.passes * len(indices) + progress.state.scans:
-            log.info("Resuming after %d of %d scans", done, (job.fitting_passes + 1) * len(indices))
+            log.warning(
+                "Resuming after %d of %d scans", done, (job.fitting_passes + 1) * len(indices)
+            )
             advance(done)
         while True:
             state = progress.state

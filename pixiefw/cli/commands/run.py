@@ -19,10 +19,11 @@ def run(
     scheduler: Annotated[str | None, typer.Option(help="Address of a Dask scheduler.")] = None,
     overrides: Overrides = None,
     overwrite: Annotated[
-        bool, typer.Option("--overwrite", help="Replace earlier results.")
+        bool,
+        typer.Option("--overwrite", help="Replace earlier results, or another unfinished run."),
     ] = False,
 ) -> None:
-    """Simulate a mission and store its cubes."""
+    """Simulate a mission and store its cubes. A stopped run resumes."""
     report_unused_faults(config, overrides)
     results = pixiefw.run(
         config,
@@ -51,6 +52,7 @@ def check(config: ConfigArgument, workers: Workers = None, overrides: Overrides 
     print(f"  time    about {time} with {cost.workers} workers")
     print(f"  memory  about {cost.memory_bytes / 1e9:.1f} GB")
     print(f"  disk    up to {cost.disk_bytes / 1e9:.2g} GB")
+    print(f"          and {cost.checkpoint_bytes / 1e9:.2g} GB for a checkpoint while it runs")
 
 
 @app.command()

@@ -1,6 +1,8 @@
 """The monopole's distortions, the dipole and the infrared background."""
 
 from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 from pydantic import Field, NonNegativeFloat, PositiveFloat
@@ -33,10 +35,16 @@ class Distortion(Component):
     """
 
     name = "distortion"
+    linear_in = ("y", "mu")
 
     delta_t_k: float = Field(0.0, ge=-1, le=10, description="Temperature less 2.725 K.")
     y: float = Field(0.0, ge=-0.1, le=0.1, description="Compton y.")
     mu: float = Field(0.0, ge=-0.1, le=0.1, description="Chemical potential μ.")
+
+    @classmethod
+    def example(cls, folder: Path) -> dict[str, Any]:
+        """Return a distortion that is not zero."""
+        return {"parameters": {"y": 1e-5, "mu": 1e-5}}
 
     def emissions(self, lmax: int, random: Random) -> Iterator[Emission]:
         """Yield the one uniform spectrum."""
@@ -56,6 +64,7 @@ class Dipole(Component):
     """
 
     name = "dipole"
+    linear_in = ("amplitude_k",)
 
     amplitude_k: NonNegativeFloat = Field(3.36208e-3, description="Peak ΔT.")
     galactic_longitude_deg: float = Field(264.021, description="Direction of the peak.")
@@ -78,6 +87,7 @@ class InfraredBackground(Component):
     """
 
     name = "cib"
+    linear_in = ("amplitude_jy_sr",)
 
     amplitude_jy_sr: NonNegativeFloat = Field(3.46e5, description="Sky average of A.")
     beta: float = Field(0.86, ge=-1, le=5, description="Emissivity index β.")

@@ -32,6 +32,7 @@ class Dust(Component):
     """
 
     name = "dust"
+    linear_in = ("amplitude_jy_sr",)
 
     amplitude_jy_sr: NonNegativeFloat = Field(1.36e6, description="Sky average of A.")
     beta: float = Field(1.53, ge=-1, le=5, description="Emissivity index β.")
@@ -52,6 +53,7 @@ class Synchrotron(Component):
     """
 
     name = "synchrotron"
+    linear_in = ("amplitude_jy_sr",)
 
     amplitude_jy_sr: NonNegativeFloat = Field(288.0, description="Sky average at 100 GHz.")
     index: float = Field(-0.82, ge=-4, le=3, description="Spectral index of the intensity.")
@@ -70,6 +72,7 @@ class FreeFree(Component):
     """
 
     name = "free_free"
+    linear_in = ("amplitude_jy_sr",)
 
     amplitude_jy_sr: NonNegativeFloat = Field(300.0, description="Sky average of A.")
     electron_k: PositiveFloat = Field(7000.0, description="Electron temperature T.")
@@ -88,6 +91,7 @@ class Zodiacal(Component):
     """
 
     name = "zodiacal"
+    linear_in = ("amplitude_jy_sr",)
 
     amplitude_jy_sr: NonNegativeFloat = Field(4e6, description="Sky average at 3 THz.")
     temperature_k: float = Field(240.0, ge=10, description="Temperature T of the grains.")
@@ -107,6 +111,7 @@ class CarbonMonoxide(Component):
     """The CO ladder at multiples of 115.271 GHz, in a synthetic thin, clumpy disc."""
 
     name = "co"
+    linear_in = ("amplitude_k_km_s", "ratios")
 
     amplitude_k_km_s: NonNegativeFloat = Field(1.0, description="Sky average of J = 1–0.")
     ratios: tuple[NonNegativeFloat, ...] = Field(
@@ -128,6 +133,7 @@ class IonizedCarbon(Component):
     """The C II line at 1900.5 GHz, in a synthetic disc that follows the dust."""
 
     name = "cii"
+    linear_in = ("amplitude_w_m2_sr",)
 
     amplitude_w_m2_sr: NonNegativeFloat = Field(1e-8, description="Sky average of the line.")
 

@@ -1,7 +1,8 @@
 """The user's HEALPix maps."""
 
 from collections.abc import Iterator
-from typing import Literal, Self
+from pathlib import Path
+from typing import Any, Literal, Self
 
 import ducc0
 import numpy as np
@@ -83,6 +84,21 @@ class Map(Component):
         if self.sed != "cmb" and self.frequency_ghz is None:
             raise ValueError(f'sed = "{self.sed}" needs the map\'s frequency; add frequency_ghz')
         return self
+
+    @classmethod
+    def example(cls, folder: Path) -> dict[str, Any]:
+        """Write a small map."""
+        from astropy.io import fits
+
+        values = np.random.default_rng(0).normal(size=(3, 48))
+        columns = [
+            fits.Column(name, "D", "uK_CMB", array=row)
+            for name, row in zip("IQU", values, strict=True)
+        ]
+        table = fits.BinTableHDU.from_columns(columns)
+        table.header.update(ORDERING="RING", COORDSYS="G")
+        table.writeto(folder / "map.fits", overwrite=True)
+        return {"parameters": {"path": folder / "map.fits", "sed": "cmb"}}
 
     def emissions(self, lmax: int, random: Random) -> Iterator[Emission]:
         """Yield the map."""

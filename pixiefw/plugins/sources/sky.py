@@ -50,7 +50,7 @@ class SkySource(Source):
                 if self.seed is not None:
                     own = replace(own, seed=self.seed)
                 try:
-                    emissions += list(part.emissions(self.lmax, own))
+                    emissions += part.checked_emissions(self.lmax, own)
                 except ValueError as error:
                     raise ConfigError(f"source.components[{index}]: {error}") from error
             return Sky(emissions)
