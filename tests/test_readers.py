@@ -137,4 +137,4 @@ def test_tables_as_people_save_them(tmp_path_factory, marks, encoding, newline, 
 def test_an_unclear_table_is_refused(tmp_path, text, message):
     (tmp_path / "t.txt").write_text(text)
     with pytest.raises(pixiefw.ConfigError, match=message):
-        read_table(tmp_path / "t.txt")
+        dict(read_table(tmp_path / "t.txt"))

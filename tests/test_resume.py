@@ -6,13 +6,14 @@ import time
 
 import numpy as np
 import pytest
+import xarray as xr
 from crashes import same_bits, start
 from helpers import WHITE, tiny
 from hypothesis import given
 from hypothesis import strategies as st
 
 import pixiefw
-from pixiefw.core import runner, snapshot
+from pixiefw.core import runner, snapshot, store
 from pixiefw.core.job import Job
 from pixiefw.core.registry import Registry
 from pixiefw.core.scratch import claim
@@ -122,15 +123,15 @@ def test_ctrl_c_saves_what_is_done(folder, resume):
 
 
 def test_a_disk_that_takes_no_more_keeps_the_last_checkpoint(folder, resume):
-    # The fitting pass's checkpoints are smaller than this, and those with a cube are larger.
-    limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (125_000, 125_000))"
+    # Checkpoints grow as the run goes on, and only the first few are smaller than this.
+    limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (90_000, 90_000))"
     with start(RUN, folder, before=limit) as process:
         _, errors = process.communicate(timeout=120)
     assert (process.returncode, "Traceback" in errors) == (1, False)
     assert "cannot write to out" in errors
     assert "the same command resumes" in errors
     assert_unfinished(folder)
-    assert 1 <= resume() <= 5
+    assert 1 <= resume() <= 9
 
 
 def test_a_disk_that_fills_while_the_store_is_written(folder, resume, monkeypatch):
@@ -179,6 +180,16 @@ def test_a_damaged_checkpoint_is_not_believed(folder, resume, caplog):
     path.write_bytes(data)
     assert resume() == 10
     assert "is damaged" in caplog.text
+
+
+def test_a_run_keeps_the_budget_in_its_store_even_if_killed_between_renames(tmp_path):
+    budget = xr.Dataset({"bias": ("effect", [1.0])}, {"effect": ["a"]}, {"seed": 5})
+    store.write(store.as_tree({"budget/y": budget}, {"format_version": 1}), tmp_path, 1)
+    pixiefw.run(tiny(), tmp_path, workers=1)
+    (tmp_path / "results.zarr").rename(tmp_path / "results.zarr.old")
+    results = pixiefw.run(tiny(seed=2), tmp_path, workers=1, overwrite=True)
+    assert (results.seed, set(results.children)) == (2, {"sky", "budget"})
+    xr.testing.assert_identical(results["budget/y"].to_dataset(), budget)
 
 
 def test_finished_steps_are_kept(tmp_path):

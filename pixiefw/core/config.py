@@ -12,6 +12,7 @@ from pydantic import (
     model_validator,
 )
 
+from pixiefw.core.budget import BudgetOptions
 from pixiefw.core.errors import PluginError
 from pixiefw.core.instrument import Instrument
 from pixiefw.core.jackknife import Jackknife
@@ -85,12 +86,19 @@ class Config(Model):
     """A whole run, with every default filled in. `pixiefw.load_config` makes one."""
 
     seed: int = Field(ge=0, lt=2**63, description="Seed of all random streams.")
+    repeat: int = Field(
+        0,
+        ge=0,
+        lt=2**31,
+        description="Another value redraws all noise, and keeps the sky and the hardware.",
+    )
     plugins: tuple[InputFile, ...] = Field((), description="Python files that define plugins.")
     mission: Mission = Mission()
     instrument: Instrument = Instrument()
     map: MapOptions = MapOptions()
     thermal: Thermal = Thermal()
     output: Output = Output()
+    budget: BudgetOptions = BudgetOptions()
     source: Annotated[SerializeAsAny[Source], _by_type(Source)]
     effects: Annotated[
         tuple[Annotated[SerializeAsAny[Injector], _by_type(Injector)], ...], _LABELLED

@@ -16,7 +16,7 @@ import filelock
 from pixiefw.core import snapshot
 from pixiefw.core.errors import ConfigError, Interrupted
 from pixiefw.core.provenance import differences
-from pixiefw.core.store import STORE_NAME
+from pixiefw.core.store import STORE_NAME, is_taken, recover
 
 T = TypeVar("T")
 _IDENTITY = "identity.json"
@@ -82,12 +82,16 @@ class Scratch:
 
 @contextmanager
 def claim(
-    folder: Path | None, identity: Mapping[str, Any], *, overwrite: bool, product: str = STORE_NAME
+    folder: Path | None,
+    identity: Mapping[str, Any],
+    *,
+    overwrite: bool,
+    product: str | None = STORE_NAME,
 ) -> Iterator[Scratch]:
     """Hold an output folder while `product` is made, and yield its scratch.
 
     Scratch that was left with the same `identity` is taken over. It is deleted when the
-    block ends without an exception.
+    block ends without an exception. With no `product`, the work adds to a store, which may exist.
     """
     if folder is None:
         yield Scratch()
@@ -101,8 +105,10 @@ def claim(
     except OSError as error:
         raise ConfigError(f"cannot write to {folder}: {error.strerror}") from None
     try:
-        work = folder / f"{product}.unfinished"
-        resumed = _take_over(work, folder / product, json.dumps(identity), overwrite)
+        recover(folder / (product or STORE_NAME))
+        work = folder / f"{product or 'study'}.unfinished"
+        taken = folder / product if product and is_taken(folder / product) else None
+        resumed = _take_over(work, taken, json.dumps(identity), overwrite)
         try:
             yield Scratch(work)
         except BaseException:
@@ -115,7 +121,7 @@ def claim(
         lock.release()
 
 
-def _take_over(work: Path, product: Path, identity: str, overwrite: bool) -> bool:
+def _take_over(work: Path, taken: Path | None, identity: str, overwrite: bool) -> bool:
     """Make `work` ready, and return whether it was left by the same run."""
     path = work / _IDENTITY
     try:
@@ -132,9 +138,9 @@ def _take_over(work: Path, product: Path, identity: str, overwrite: bool) -> boo
             + "\n  ".join(changes)
             + "\nUndo that to resume it, choose another folder, or discard it with --overwrite"
         )
-    if product.exists() and not overwrite:
+    if taken and not overwrite:
         raise ConfigError(
-            f"{product} exists and is finished; choose another folder, or replace it with "
+            f"{taken} exists and is finished; choose another folder, or replace it with "
             "--overwrite (overwrite=True in Python)"
         )
     draft = path.with_suffix(".partial")

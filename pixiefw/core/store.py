@@ -16,6 +16,8 @@ from pixiefw.core.errors import ConfigError, Interrupted
 
 FORMAT_VERSION = 1
 STORE_NAME = "results.zarr"
+STUDIES = ("budget", "sweep", "tolerance")
+"""Groups that have their own provenance, and outlive the run in the same store."""
 COMPRESSOR = BloscCodec(cname="lz4", clevel=1, shuffle="shuffle")
 
 
@@ -23,6 +25,10 @@ def write(tree: xr.DataTree, folder: Path, workers: int, product: str = STORE_NA
     """Write a store. It gets its name, and replaces an older one, only when it is whole."""
     draft = folder / f"{product}.partial"
     shutil.rmtree(draft, ignore_errors=True)
+    for name in STUDIES:
+        if name not in tree.children and (folder / product / name).is_dir():
+            with xr.open_datatree(folder / product, group=name, engine="zarr") as study:
+                tree = tree.assign({name: study.load().map_over_datasets(_plain)})
     fast = {"compressors": COMPRESSOR}
     encoding = {node.path: dict.fromkeys(node.data_vars, fast) for node in tree.subtree}
     try:
@@ -57,6 +63,20 @@ def publish(draft: Path, final: Path) -> None:
     shutil.rmtree(old, ignore_errors=True)
 
 
+def recover(final: Path) -> None:
+    """Put back a store whose replacement was stopped between the two steps of `publish`."""
+    old = final.with_name(f"{final.name}.old")
+    if old.exists() and not final.exists():
+        old.rename(final)
+
+
+def is_taken(store: Path) -> bool:
+    """Return whether a new store of this name would replace anything."""
+    if not store.is_dir():
+        return store.exists()
+    return any(path.name not in (*STUDIES, "zarr.json") for path in store.iterdir())
+
+
 def open_results(path: str | Path) -> xr.DataTree:
     """Open the results in an output folder. Arrays are read when they are used."""
     path = Path(path)
@@ -82,11 +102,15 @@ def as_tree(products: Mapping[str, xr.Dataset], attrs: dict[str, Any]) -> xr.Dat
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **products})
 
 
+def _plain(dataset: xr.Dataset) -> xr.Dataset:
+    return dataset.drop_encoding()
+
+
 def _with_portable_text(tree: xr.DataTree) -> xr.DataTree:
     """Store text with variable length; zarr has no specification for numpy's fixed one."""
     nodes = {}
     for node in tree.subtree:
         dataset = node.to_dataset(inherit=False)
-        text = {k: v.astype(object) for k, v in dataset.variables.items() if v.dtype.kind == "U"}
+        text = {k: v.astype(object) for k, v in dataset.variables.items() if v.dtype.kind in "UT"}
         nodes[node.path] = dataset.assign(text)
     return xr.DataTree.from_dict(nodes)

@@ -1,7 +1,9 @@
 """Configs from TOML, YAML, presets and dictionaries."""
 
+import re
 import tomllib
 from collections.abc import Mapping
+from contextlib import suppress
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -9,15 +11,27 @@ from typing import Any
 from pydantic import ValidationError
 
 from pixiefw.core.config import Config
-from pixiefw.core.errors import ConfigError, suggest
+from pixiefw.core.errors import ConfigError, PluginError, suggest
 from pixiefw.core.model import InputFile, Model, explain
-from pixiefw.core.plugin import Plugin
+from pixiefw.core.plugin import Plugin, Source
 from pixiefw.core.registry import Registry
+from pixiefw.readers.spelling import respell, spelled
 from pixiefw.readers.text import read_text
 
 ConfigLike = str | Path | Mapping[str, Any] | Config
+MAX_CONFIG_BYTES = 10_000_000
 _DEFAULT_SOURCE, _DEFAULT_MAPPER = "sky", "fts"
 _ALTERNATIVES = {"mission.days": "scans", "mission.scans": "days"}
+_HINTS = {
+    "[“”‘’]": 'write straight quotes, such as "this"',
+    "[\xa0\u200b]": "the line holds a no-break or zero-width space; type it again",
+    r'"[^"]*\\': "write a path with forward slashes",
+    r"=\s*-?\d+,\d": "write numbers with a decimal point and no thousands marks",
+    r"=\s*-?(\.\d|\d+\.(?!\d))": "write a digit on each side of the decimal point",
+    r"=\s*(True|False|TRUE|FALSE)": "write true and false in lower case",
+    r"=\s*[A-Za-z]": "put text in quotes",
+    r"^ *\t.*:": "indent with spaces, not tabs",
+}
 
 
 class _PluginFiles(Model):
@@ -45,16 +59,17 @@ def load_config(config: ConfigLike, overrides: Mapping[str, Any] | None = None) 
         return config
     data, folder = _read(config)
     try:
+        data = respell(data, Config, None)
         _add_defaults(data)
         for key, value in (overrides or {}).items():
             _override(data, key, value)
+        data = respell(data, Config, None)
         _add_defaults(data)
         context: dict[str, Any] = {"folder": folder}
         local = _PluginFiles.model_validate({"plugins": data.get("plugins", ())}, context=context)
         context["registry"] = registry = Registry(local.plugins)
-        if data.get("jackknives") == "all":
-            names = sorted({e.name for e in registry.entries if e.kind == "jackknife"})
-            data["jackknives"] = [{"type": name} for name in names]
+        _expand_all_jackknives(data, registry)
+        data = _completed_by_source(respell(data, Config, registry), context)
         return Config.model_validate(data, context=context)
     except ValidationError as error:
         lines = explain(error)
@@ -90,23 +105,31 @@ def _read(config: ConfigLike) -> tuple[dict[str, Any], Path]:
 
 
 def _parse(path: Path) -> Any:
+    if path.suffix.lower() not in (".toml", ".yaml", ".yml", ".json"):
+        raise ConfigError(f"{path}: the name must end in .toml, .yaml, .yml or .json")
+    text = read_text(path, MAX_CONFIG_BYTES)
     if path.suffix.lower() == ".toml":
         try:
-            return tomllib.loads(read_text(path))
+            return tomllib.loads(text)
         except tomllib.TOMLDecodeError as error:
-            raise ConfigError(f"{path}: is not valid TOML: {error}") from None
-    if path.suffix.lower() not in (".yaml", ".yml", ".json"):
-        raise ConfigError(f"{path}: the name must end in .toml, .yaml, .yml or .json")
+            raise ConfigError(f"{path}: is not valid TOML: {error}{_hint(text, error)}") from None
     from ruamel.yaml import YAML
     from ruamel.yaml.error import YAMLError
 
     try:
         # YAML 1.2 reads 1e-4 as a number, and refuses a key that is given twice.
-        return YAML(typ="safe", pure=True).load(read_text(path))
+        return YAML(typ="safe", pure=True).load(text)
     except YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         cause = f"line {mark.line + 1}: {getattr(error, 'problem', '')}" if mark else error
-        raise ConfigError(f"{path}: is not valid YAML: {cause}") from None
+        raise ConfigError(f"{path}: is not valid YAML: {cause}{_hint(text, cause)}") from None
+
+
+def _hint(text: str, error: object) -> str:
+    """Return the likely cause of a syntax error, from the line that its message names."""
+    match = re.search(r"line (\d+)", str(error))
+    line = text.rstrip().split("\n")[: int(match[1]) if match else None][-1]
+    return next((f"; {hint}" for pattern, hint in _HINTS.items() if re.search(pattern, line)), "")
 
 
 def _copy(value: Any) -> Any:
@@ -122,11 +145,50 @@ def _name(entry: Any, key: str) -> Any:
     return entry.get(key) if isinstance(entry, dict) else None
 
 
+def _type(entry: Any) -> str:
+    return str(_name(entry, "type")).strip().lower()
+
+
+def _expand_all_jackknives(data: dict[str, Any], registry: Registry) -> None:
+    """Replace the type "all" by each jackknife that is not listed, with the keys that it has."""
+    entries = data.get("jackknives")
+    if spelled(entries, ["all"]) == "all":
+        entries = [{"type": "all"}]
+    if not isinstance(entries, list):
+        return
+    listed = {_type(entry) for entry in entries}
+    found = {e.name: e.plugin for e in registry.entries if e.plugin and e.kind == "jackknife"}
+    fields = {name: found[name].model_fields.keys() - {"label"} for name in sorted(found)}
+    known = set().union(*fields.values())
+    data["jackknives"] = expanded = []
+    for entry in entries:
+        if not isinstance(entry, dict) or _type(entry) != "all":
+            expanded.append(entry)
+            continue
+        shared = {spelled(key, known): value for key, value in entry.items() if key != "type"}
+        for key in shared.keys() - known:
+            raise ConfigError(f"jackknives: no test has the key {key!r}. {suggest(key, known)}")
+        for name in (name for name in fields if name.lower() not in listed):
+            expanded.append({"type": name} | {k: shared[k] for k in shared if k in fields[name]})
+
+
+def _completed_by_source(data: dict[str, Any], context: dict[str, Any]) -> dict[str, Any]:
+    source = data["source"]
+    # A source that is not valid is reported by the validation of the whole config.
+    with suppress(PluginError, ValidationError):
+        if isinstance(source, dict) and isinstance(source["type"], str):
+            plugin = context["registry"].find(source["type"], Source.kind).plugin
+            if plugin.complete is not Source.complete:
+                fields = {key: value for key, value in source.items() if key != "type"}
+                source = plugin.model_validate(fields, context=context)
+    return source.complete(data) if isinstance(source, Source) else data
+
+
 def _add_defaults(data: dict[str, Any]) -> None:
     if isinstance(source := data.setdefault("source", {}), dict):
         source.setdefault("type", _DEFAULT_SOURCE)
     steps = data.setdefault("transforms", [])
-    if isinstance(steps, list) and all(_name(step, "type") != _DEFAULT_MAPPER for step in steps):
+    if isinstance(steps, list) and all(_type(step) != _DEFAULT_MAPPER for step in steps):
         steps.append({"type": _DEFAULT_MAPPER})
 
 
@@ -139,6 +201,8 @@ def _override(data: dict[str, Any], key: str, value: Any) -> None:
             slot = _position(node, part, key)
         elif not isinstance(node, dict):
             raise ConfigError(f"cannot set {key}: {'.'.join(parts[:depth])} is not a table")
+        else:
+            slot = spelled(part, node)
         if depth == len(parts) - 1:
             node[slot] = _copy(value)
         else:
@@ -147,14 +211,15 @@ def _override(data: dict[str, Any], key: str, value: Any) -> None:
                 child = {"type": child.name, **dict(child)}
             node[slot] = _copy(dict(child) if isinstance(child, Model) else child)
             node = node[slot]
-    if key in _ALTERNATIVES and value is not None:
-        node.pop(_ALTERNATIVES[key], None)
+    if key.lower() in _ALTERNATIVES and value is not None:
+        node.pop(_ALTERNATIVES[key.lower()], None)
 
 
 def _position(entries: list[Any], part: str, key: str) -> int:
     if part.isdecimal() and int(part) < len(entries):
         return int(part)
     names = [str(_name(entry, "label") or _name(entry, "type")) for entry in entries]
+    part = spelled(part, names)
     if names.count(part) > 1:
         raise ConfigError(f"cannot set {key}: {part!r} is listed twice; use its position, from 0")
     if part not in names:

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections.abc import Sized
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, TypeVar
@@ -10,6 +11,7 @@ import ducc0
 import numpy as np
 
 from pixiefw.core.arrays import Floats
+from pixiefw.core.cost import require_memory
 from pixiefw.core.errors import ConfigError
 from pixiefw.core.harmonics import Frame
 from pixiefw.readers.units import Unit, parse_unit
@@ -18,6 +20,7 @@ T = TypeVar("T")
 Ordering = Literal["ring", "nested"]
 Convention = Literal["COSMO", "IAU"]
 
+MAX_NSIDE = 8192
 _UNSEEN = -1.6375e30
 _FRAMES: dict[str, Frame] = {
     **dict.fromkeys(("G", "GAL", "GALACTIC"), "galactic"),
@@ -48,13 +51,20 @@ def read_map(
     ordering: Ordering | None = None,
     convention: Convention | None = None,
     columns: tuple[int | str, ...] | None = None,
+    frequency_ghz: float | None = None,
+    unitless: bool = False,
 ) -> SkyMap:
-    """Read a map. An argument fills in for the header, and must not contradict it."""
+    """Read a map. An argument fills in for the header, and must not contradict it.
+
+    A `unitless` map, such as a mask, keeps its values whatever unit the header gives.
+    """
     try:
         header, table, units = _read(path)
         pixels = table.pop("PIXEL", None)
         names = _stokes_columns(list(table), columns)
-        scales = [_unit(units[name] or units[names[0]], unit) for name in names]
+        _check_frequency(header, frequency_ghz)
+        stated_units = [units[name] or units[names[0]] for name in names]
+        scales = [Unit(1.0, "1") if unitless else _unit(text, unit) for text in stated_units]
         if len({scale.scale for scale in scales}) > 1:
             raise ValueError("its columns have different kinds of unit; convert them to one")
         values = _whole_sky(np.array([table[name] for name in names], float), pixels, header)
@@ -79,13 +89,36 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, Any], dict[str, str]]:
         with warnings.catch_warnings(action="ignore"), fits.open(path, memmap=False) as file:
             hdu = next(hdu for hdu in file if isinstance(hdu, fits.BinTableHDU))
             header = dict(file[0].header) | dict(hdu.header)
+            if "POLCONV" in header:  # a common misspelling
+                header.setdefault("POLCCONV", header["POLCONV"])
+            _check_size(float(header.get("NSIDE") or 0), hdu.size, hdu.columns)
             table = {c.name.upper(): np.ravel(hdu.data[c.name]) for c in hdu.columns}
             units = {c.name.upper(): c.unit or header.get("BUNIT", "") for c in hdu.columns}
     except StopIteration:
         raise ValueError("holds no table of HEALPix pixels; give a HEALPix FITS map") from None
+    except ConfigError:
+        raise
     except (OSError, EOFError, TypeError, ValueError) as error:
         raise ValueError(f"is not a whole FITS file ({error}); give a HEALPix FITS map") from None
     return header, table, units
+
+
+def _check_size(nside: float, table_bytes: int, columns: Sized) -> None:
+    remedy = "lower its NSIDE, with healpy.ud_grade for one"
+    if nside > MAX_NSIDE:
+        raise ConfigError(f"NSIDE {nside:.0f} is over the limit of {MAX_NSIDE}; {remedy}")
+    require_memory(2 * table_bytes + 3 * 8 * min(len(columns), 3) * 12 * nside**2, remedy)
+
+
+def _check_frequency(header: dict[str, Any], given_ghz: float | None) -> None:
+    """Allow for a band's nominal centre, and for a header in GHz, MHz or Hz."""
+    match = re.match(r"\s*\d+\.?\d*(e\+?\d+)?", str(header.get("FREQ", "")), re.IGNORECASE)
+    if given_ghz and match and (stated := float(match[0])):
+        ratios = stated / given_ghz * np.array([1, 1e-3, 1e-9])
+        if abs(np.log(ratios)).min() > 0.15:
+            raise ValueError(
+                f"frequency_ghz = {given_ghz:g} contradicts FREQ = {header['FREQ']!r}; mend one"
+            )
 
 
 def _stokes_columns(names: list[str], chosen: tuple[int | str, ...] | None) -> list[str]:

@@ -3,7 +3,7 @@
 import re
 from typing import Literal, NamedTuple
 
-Scale = Literal["K_CMB", "K_RJ", "Jy/sr", "K_RJ km/s", "K"]
+Scale = Literal["K_CMB", "K_RJ", "Jy/sr", "K_RJ km/s", "K", "1"]
 
 _PREFIXES = {"": 1.0, "k": 1e3, "M": 1e6, "m": 1e-3, "u": 1e-6, "n": 1e-9}
 _SCALES: dict[str, Scale] = {
@@ -27,6 +27,9 @@ def parse_unit(text: str) -> Unit | None:
     plain = re.sub(r"[\s_,.*^{}()\[\]$]|\\rm|\\mathrm", "", text)
     plain = re.sub(r"^(µ|μ|\\?mu|micro)", "u", plain.replace("\u207b\u00b9", "-1"))
     plain = re.sub(r"(?i)kelvin", "K", re.sub(r"^milli", "m", plain))
+    if plain.startswith("mjy"):  # all in lower case, it may be mega or milli
+        return None
+    plain = re.sub(r"^U(?=K)", "u", plain)
     for prefix, factor in _PREFIXES.items():
         for pattern, scale in _SCALES.items():
             if plain.startswith(prefix) and re.fullmatch(pattern, plain[len(prefix) :].lower()):

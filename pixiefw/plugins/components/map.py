@@ -109,6 +109,7 @@ class Map(Component):
             ordering=self.ordering,
             convention=self.convention,
             columns=self.columns,
+            frequency_ghz=self.frequency_ghz,
         )
         spectrum = self._spectrum(sky.unit.scale)
         yield Emission(spectrum, rotate_to_ecliptic(self._analyse(sky.values, lmax), sky.frame))
