@@ -49,7 +49,8 @@ class Cmb(Component):
     The built-in power spectra are CAMB's for Planck 2018's ΛCDM, lensed. A table at `path`
     replaces them. It needs a column ell (or l) and TT, and may have EE, BB and TE; other
     columns are ignored. `quantity` and `unit` are needed unless the header gives them, as in
-    `Dl_TT [uK^2]`, and must not contradict it. The sky ends where the table does, and ℓ < 2 is left out.
+    `Dl_TT [uK^2]`, and must not contradict it. The sky ends where the table does,
+    and ℓ < 2 is left out.
     """
 
     name = "cmb"

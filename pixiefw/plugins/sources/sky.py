@@ -1,6 +1,7 @@
 """The `sky` source."""
 
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from pydantic import Field
@@ -33,6 +34,11 @@ class SkySource(Source):
     seed: int | None = Field(
         None, ge=0, description="Seed of the components, to hold the sky fixed. Default: the run's."
     )
+
+    @classmethod
+    def example(cls, folder: Path) -> dict[str, Any]:
+        """Return a small sky."""
+        return {"parameters": {"lmax": 6, "components": [{"type": "dipole"}, {"type": "dust"}]}}
 
     def prepare(self, setup: Setup, random: Random) -> None:
         """Build the sky, which reads its maps and tables."""
