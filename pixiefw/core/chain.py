@@ -23,7 +23,8 @@ Packages = Mapping[str, str]
 
 def random_of(config: Config, plugin: Plugin) -> Random:
     """Return a plugin's own streams."""
-    return Random(config.seed, f"{plugin.kind}/{plugin.key}")
+    repeat = config.repeat if isinstance(plugin, Injector) else 0
+    return Random(config.seed, f"{plugin.kind}/{plugin.key}", repeat=repeat)
 
 
 @contextmanager
@@ -85,7 +86,9 @@ class Chain:
         yield None, self._finish(scan, self._effects, [])
 
     def _start(self, index: int) -> Scan:
-        scan = Scan(self._setup, self._setup.mission.plan(index), self._config.seed)
+        # Seeds are below 2⁶³, so each repeat has thermal errors that no other seed has.
+        seed = self._config.seed + (self._config.repeat << 63)
+        scan = Scan(self._setup, self._setup.mission.plan(index), seed)
         source = self._config.source
         with blame(source, self._packages, f"in scan {index}"):
             source.fill(scan, random_of(self._config, source).at(index))
