@@ -8,6 +8,7 @@ from importlib.metadata import version
 from pixiefw.core.config import Config
 from pixiefw.core.errors import ConfigError, PixiefwError, PluginError
 from pixiefw.core.store import open_results
+from pixiefw.diagnosing import detection_matrix, diagnose, false_alarms, jackknife_table
 from pixiefw.project import describe, init, list_plugins
 from pixiefw.readers.config import load_config
 from pixiefw.running import channels, check, run
@@ -21,7 +22,11 @@ __all__ = [
     "channels",
     "check",
     "describe",
+    "detection_matrix",
+    "diagnose",
+    "false_alarms",
     "init",
+    "jackknife_table",
     "list_plugins",
     "load_config",
     "open_results",

@@ -20,9 +20,10 @@ from pixiefw.core.jackknife import Jackknife
 from pixiefw.core.jit import kernel
 from pixiefw.core.light import Light, Throughput
 from pixiefw.core.mission import Mission, ScanPlan
-from pixiefw.core.model import InputFile
+from pixiefw.core.model import InputFile, InputFolder
 from pixiefw.core.observation import Observation
 from pixiefw.core.plugin import (
+    INTERFACE_VERSION,
     Component,
     Correction,
     Fit,
@@ -31,6 +32,7 @@ from pixiefw.core.plugin import (
     Measurement,
     Regression,
     Source,
+    require_interface,
 )
 from pixiefw.core.projection import Projection
 from pixiefw.core.randomness import Random
@@ -54,12 +56,15 @@ from pixiefw.core.spectrum import (
 from pixiefw.core.sums import Binned, Sums
 from pixiefw.core.timeline import Timeline
 from pixiefw.hooks import hookimpl
+from pixiefw.nulls.null import Null
+from pixiefw.nulls.plugin import NullTest, Split
 from pixiefw.readers.healpix import read_map
-from pixiefw.readers.table import read_table
+from pixiefw.readers.table import Table, read_table
 
 __all__ = [
     "CO_GHZ",
     "DETECTORS",
+    "INTERFACE_VERSION",
     "LIGHT_M_S",
     "PORTS",
     "REFERENCE_K",
@@ -80,6 +85,7 @@ __all__ = [
     "Fringes",
     "Injector",
     "InputFile",
+    "InputFolder",
     "Ints",
     "Jackknife",
     "Light",
@@ -89,6 +95,8 @@ __all__ = [
     "Mission",
     "Mode",
     "Nside",
+    "Null",
+    "NullTest",
     "Observation",
     "Port",
     "Projection",
@@ -102,8 +110,10 @@ __all__ = [
     "Sky",
     "Source",
     "Spectrum",
+    "Split",
     "Stage",
     "Sums",
+    "Table",
     "Throughput",
     "Timeline",
     "Weighting",
@@ -126,6 +136,7 @@ __all__ = [
     "read_map",
     "read_table",
     "reduced_frequency",
+    "require_interface",
     "rotate_to_ecliptic",
     "to_ecliptic",
     "truncate_alm",

@@ -88,3 +88,20 @@ class Given(Component):
 
     def emissions(self, lmax, random):
         yield Emission(self.spectrum, self.alm)
+
+
+def shrunk(**changes):
+    """Two years in 32 scans, with six times the beam and a sixth of the spins and rings."""
+    base = {
+        "seed": 1,
+        "mission": {"spins_per_scan": 64, "orbit_days": 10.24, "scans": 576, "thin": 18},
+        "instrument": {
+            "samples_per_stroke": 64,
+            "passband": {"high_ghz": 580.0},
+            "beam_diameter_deg": 15.9,
+        },
+        "map": {"nside": 1},
+        "source": {"lmax": 63},
+        "effects": [WHITE, {"type": "one_over_f"}],
+    }
+    return merged(base, changes)

@@ -14,9 +14,10 @@ appears in the imaginary part of moment 6 − m.
 """
 
 import copy
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import ducc0
 import numpy as np
@@ -29,8 +30,10 @@ from pixiefw.core.light import BLACKBODY
 from pixiefw.core.observation import Observation
 from pixiefw.core.render import watts_per_jy_sr_ghz
 from pixiefw.core.response import Channels
+from pixiefw.core.setup import Setup
 from pixiefw.core.spectrum import REFERENCE_K, blackbody_excess
 
+T = TypeVar("T")
 _NOISE_MOMENT = 3
 # Keeps the rows of the work array from falling on the same cache lines.
 _PADDING = 8
@@ -77,7 +80,10 @@ class Ring:
         self.late_templates: dict[str, Floats] = {}
         # Detectors are mixed before the costly transforms; I and Q then need one mix each.
         signs = [wiring[:, 0], wiring[:, 0] * wiring[:, 1], wiring[:, 1], wiring[:, 1] ** 2]
-        self._mixes = np.array(signs) / 2 if len(wiring) == 4 else np.eye(len(wiring))
+        self.mixes: Floats = np.array(signs) / 2 if len(wiring) == 4 else np.eye(len(wiring))
+        """Orthonormal weights, as (mix, detector), that are the cheapest to ask for."""
+        self._by_sample = setup.map.demodulation == "sample"
+        self._memo: dict[Hashable, Any] = {}
         self._ring_modes: dict[int, Floats] = {}
         self._moments: dict[tuple[int, int, int], Complexes] = {}
         self._subtracted: list[tuple[int, Floats, NDArray[Any]]] = []
@@ -93,8 +99,20 @@ class Ring:
         """Return the ring with nothing subtracted and no `gain`. It shares what is computed."""
         other = copy.copy(self)
         other.gain, other.known = np.ones_like(self.gain), np.zeros_like(self.gain)
-        other._subtracted = []
+        other._subtracted, other._memo = [], {}
         return other
+
+    def exact(self) -> "Ring":
+        """Return the ring demodulated sample by sample, so that m has no image at 6 − m."""
+        other = copy.copy(self)
+        other._by_sample, other._moments, other._memo = True, {}, {}
+        return other
+
+    def once(self, key: Hashable, build: Callable[[], T]) -> T:
+        """Return ``build()``, computed once for all that bin this ring. Do not change it."""
+        if key not in self._memo:
+            self._memo[key] = build()
+        return cast("T", self._memo[key])
 
     def smooth(self, values: Floats) -> Floats:
         """Return values given as (stroke, column) at each spin, band-limited as moment 0 is."""
@@ -156,6 +174,17 @@ class Ring:
         weights = (efficiency[:, None] / efficiency.max()) ** 2 * np.where(good.any(0), good, 1)
         return np.asarray(weights / weights.sum(axis=0))
 
+    @cached_property
+    def intensity_weights(self) -> Floats:
+        """The weight of each detector in I, over the whole ring."""
+        return np.asarray(self.detector_weights.mean(axis=1) * self.intensity_sign)
+
+    @cached_property
+    def polarization_weights(self) -> Floats:
+        """The weight of each detector in Q and U, over the whole ring."""
+        weights = self.detector_weights.mean(axis=1) * self.polarization_sign
+        return np.asarray(weights / len(self.plan.sky_ports))
+
     def stokes(self) -> Stokes:
         """Return I, Q and U from all detectors."""
         for_i = self.detector_weights * self.intensity_sign[:, None]
@@ -185,7 +214,7 @@ class Ring:
 
     def _shares(self, weights: Floats) -> list[tuple[int, Floats]]:
         """Return the mixes that a sum of detectors needs, with their factors."""
-        shares = np.tensordot(self._mixes, weights / self.gain[:, None], 1)
+        shares = np.tensordot(self.mixes, weights / self.gain[:, None], 1)
         sizes = abs(shares).max(axis=(1, 2))
         return [(int(mix), shares[mix]) for mix in np.flatnonzero(sizes > 1e-15 * sizes.max())]
 
@@ -215,11 +244,13 @@ class Ring:
         strokes, samples = self.setup.shape[1:]
         factor = np.exp(1j * (phase - np.pi * modes / strokes)) / strokes
         band = _unpack(packed, modes, factor, samples)
-        if self.setup.map.demodulation == "sample":
-            # A delay is passed early in one direction and late in the other.
-            lag = np.outer(modes, self.setup.stroke_position * np.pi / strokes)
-            odd = _unpack(packed, modes + strokes // 2, -1j * factor, samples)
-            band = band * np.cos(lag) + odd * np.sin(lag)
+        if self._by_sample:
+            # A delay is passed early in one direction and late in the other. Modes over a
+            # quarter of the stroke rate are what is left beside those below it.
+            slow = np.where(4 * modes > strokes, modes - strokes // 2, modes)
+            cos, sin = self.setup.once(("lag", slow.tobytes()), lambda: _lag(self.setup, slow))
+            band *= cos
+            band += sin * _unpack(packed, modes + strokes // 2, -1j * factor, samples)
         return band
 
     def _transform_along_ring(self, mix: int) -> None:
@@ -227,7 +258,7 @@ class Ring:
         watts = [watts_per_jy_sr_ghz(self.setup, name) for name in self.observation.detectors]
         # Mixes are needed in pairs, and reading the samples costs more than mixing them.
         first = mix - mix % 2
-        weights = self._mixes[first : first + 2] / watts / self._sky_transmission
+        weights = self.mixes[first : first + 2] / watts / self._sky_transmission
         work = self.setup.pool.empty((len(weights), strokes, samples + _PADDING))
         _mix(self.observation.power_w, weights, work)
         used = work[:, :, :samples]
@@ -245,6 +276,11 @@ def noise_variance(draws: Complexes) -> Complexes:
     level = (power @ (1 / np.maximum(power.mean(axis=0), 1e-300))).ravel()
     quiet = level <= np.median(level) * (1 + 8 / np.sqrt(power.shape[1]))
     return np.asarray(power[quiet].mean(axis=0)).view(complex)
+
+
+def _lag(setup: Setup, modes: NDArray[Any]) -> tuple[Floats, Floats]:
+    angle = np.outer(modes, setup.stroke_position * np.pi / setup.mission.strokes_per_scan)
+    return np.cos(angle), np.sin(angle)
 
 
 def _resample(model: NDArray[Any], points: int) -> NDArray[Any]:

@@ -21,6 +21,8 @@ class Binned:
     """Arrays whose first axis follows `pixels`."""
     totals: dict[str, NDArray[Any]] = field(default_factory=dict)
     """Arrays that are summed regardless of pixel."""
+    records: dict[str, NDArray[Any]] = field(default_factory=dict)
+    """Small arrays that are kept for each scan, not summed."""
 
 
 class Sums:
@@ -30,6 +32,7 @@ class Sums:
         self.nside = first.nside
         self.pixel_count = 12 * first.nside**2
         self.totals = {name: np.zeros_like(total) for name, total in first.totals.items()}
+        self.records: list[dict[str, NDArray[Any]]] = []
         # Rows are handed out in order of arrival; row 0 stays zero, for unseen pixels.
         self._row = np.zeros(self.pixel_count, np.int64)
         self._used = 1
@@ -48,7 +51,9 @@ class Sums:
             target = self._maps[name].reshape(self.pixel_count + 1, -1)
             _add_rows(target, rows, np.ascontiguousarray(values).reshape(-1, target.shape[1]))
         for name, total in binned.totals.items():
-            self.totals[name] += total
+            self.totals[name] = self.totals.get(name, 0) + total
+        if binned.records:
+            self.records.append(binned.records)
 
     def read(self, name: str, pixels: slice = slice(None), *index: int | slice) -> NDArray[Any]:
         """Return a copy of a map's sums, zero where unseen; `index` picks within each pixel."""

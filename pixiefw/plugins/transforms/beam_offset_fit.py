@@ -5,6 +5,8 @@ reads  I + Re[ζ e^{iγ}(I₁ − iI₂)] + ¼|ζ|²(I₁₁ + I₂₂) + ¼Re[�
 """
 
 from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -59,10 +61,16 @@ class BeamOffsetFit(Iterated):
 
     name = "beam_offset_fit"
     undoes = Stage.BEAM
+    removes = ("beam_offset",)
 
     iterations: int = Field(
         3, ge=1, le=10, description="Fitting passes. The sky of the last must be well calibrated."
     )
+
+    @classmethod
+    def example(cls, folder: Path) -> dict[str, Any]:
+        """Return neighbouring rings on a sky that they resolve."""
+        return {"mission": {"mode": "distortion"}, "source": {"lmax": 3}}
 
     def check(self, setup: Setup) -> None:
         """Refuse a schedule that does not show each beam alone."""

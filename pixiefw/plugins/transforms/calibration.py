@@ -8,7 +8,8 @@ where B is the 2.725 K blackbody, C the calibrator less B, and M ± D the transm
 """
 
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -114,9 +115,15 @@ class Calibration(Iterated):
 
     name = "calibration"
     undoes = Stage.READOUT
+    removes = ("efficiency", "bandpass")
 
     degree: int = Field(2, ge=0, le=5, description="Highest degree in frequency.")
     top_ghz: PositiveFloat = Field(900.0, description="The highest frequency that is fitted.")
+
+    @classmethod
+    def example(cls, folder: Path) -> dict[str, Any]:
+        """Return two cycles of the calibrator."""
+        return {"mission": {"mode": "distortion"}}
 
     def check(self, setup: Setup) -> None:
         """Refuse a schedule without both sides and two temperatures."""

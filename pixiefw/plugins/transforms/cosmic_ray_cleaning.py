@@ -1,7 +1,8 @@
 """Finding and subtracting cosmic-ray hits."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -60,6 +61,7 @@ class CosmicRayCleaning(Correction):
 
     name = "cosmic_ray_cleaning"
     undoes = Stage.NOISE
+    removes = ("cosmic_ray",)
 
     threshold_sigma: float = Field(5.0, ge=4, description="Matched-filter S/N that makes a hit.")
     template_s: PositiveFloat = Field(0.06, description="Template length; 8 decay times is ample.")
@@ -68,6 +70,15 @@ class CosmicRayCleaning(Correction):
     least_nep_w_rthz: PositiveFloat = Field(
         1e-16, description="Noise is measured, but taken to be no less than this, in W/√Hz."
     )
+
+    @classmethod
+    def example(cls, folder: Path) -> dict[str, Any]:
+        """Return samples that resolve a pulse, with noise."""
+        return {
+            "mission": {"scans": 5, "spins_per_scan": 8},
+            "instrument": {"samples_per_stroke": 1024, "detectors": ["Lx", "Ly"]},
+            "effects": [{"type": "white_noise"}],
+        }
 
     def check(self, setup: Setup) -> None:
         """Refuse strokes too coarse to tell hits from fringes."""

@@ -40,6 +40,7 @@ class NonlinearityFit(Iterated):
 
     name = "nonlinearity_fit"
     undoes = Stage.ABSORBER
+    removes = ("nonlinearity",)
 
     def check(self, setup: Setup) -> None:
         """Refuse detectors without their partners, and a load that never changes."""

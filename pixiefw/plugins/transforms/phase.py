@@ -48,6 +48,7 @@ class PhaseFit(Iterated):
 
     name = "phase_fit"
     undoes = Stage.MIRROR
+    removes = ("mirror_offset",)
 
     search_um: float = Field(100.0, gt=0, le=2000, description="The largest offset to look for.")
 
@@ -106,6 +107,7 @@ class TimeConstantFit(Iterated):
 
     name = "time_constant_fit"
     undoes = Stage.RESPONSE
+    removes = ("time_constant",)
 
     def check(self, setup: Setup) -> None:
         """Refuse a run with no unpolarized fringes."""

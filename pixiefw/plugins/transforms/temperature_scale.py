@@ -1,6 +1,8 @@
 """The calibrator's absolute temperature, from Wien's law and Galactic lines."""
 
 from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -54,12 +56,22 @@ class TemperatureScale(Iterated):
 
     name = "temperature_scale"
     undoes = Stage.READOUT
+    removes = ("thermometry",)
 
     lines_ghz: tuple[PositiveFloat, ...] = Field(
         (*(round(j * CO_GHZ, 7) for j in range(1, 8)), 1900.5369),
         min_length=1,
         description="Rest frequencies. Default: CO from J = 1–0 to 7–6, and C II.",
     )
+
+    @classmethod
+    def example(cls, folder: Path) -> dict[str, Any]:
+        """Return a sky with lines, and a thermometer that is far off."""
+        return {
+            "mission": {"mode": "distortion"},
+            "source": {"components": [{"type": "co"}]},
+            "effects": [{"type": "thermometry", "offset_k": 1e-3}],
+        }
 
     def check(self, setup: Setup) -> None:
         """Refuse a run without two temperatures, or without a line in its band."""

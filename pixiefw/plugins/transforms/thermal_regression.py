@@ -1,6 +1,8 @@
 """Fitting and removing the glow of the instrument's surfaces."""
 
 from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -44,6 +46,7 @@ class ThermalRegression(Regression):
 
     name = "thermal_regression"
     undoes = Stage.OPTICS
+    removes = ("stray_light", "optics_emission")
 
     surfaces: tuple[str, ...] | None = Field(
         None, min_length=1, description="The surfaces to fit. Default: all of `[thermal]`."
@@ -51,6 +54,18 @@ class ThermalRegression(Regression):
     behind_calibrator: tuple[str, ...] = Field(
         ("baffle",), description="Surfaces seen only by reflection, in the calibrator's port."
     )
+
+    @classmethod
+    def example(cls, folder: Path) -> dict[str, Any]:
+        """Return as few surfaces as a short run can tell apart."""
+        return {
+            "mission": {"mode": "distortion", "scans": 16},
+            "thermal": {"surfaces": ["wall", "mirror_a", "mirror_b"]},
+            "effects": [
+                {"type": "stray_light", "unfringed": {}, "fringed": {"wall": 0.003}},
+                {"type": "optics_emission", "pairs": [["mirror_a", "mirror_b"]]},
+            ],
+        }
 
     def check(self, setup: Setup) -> None:
         """Refuse a mission whose setpoints cannot tell the surfaces apart."""

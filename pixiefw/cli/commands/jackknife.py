@@ -1,0 +1,159 @@
+"""Commands about the null tests."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+import typer
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+import pixiefw
+from pixiefw.cli.options import ConfigArgument, Overrides, Workers, parse
+from pixiefw.diagnosing.table import FALSE_ALARM_RATE
+
+app = typer.Typer()
+
+Results = Annotated[Path, typer.Argument(help="The folder of a run.")]
+Rate = Annotated[float, typer.Option(help="The chance that a clean run fails any of its tests.")]
+Out = Annotated[Path | None, typer.Option("--out", "-o", help="Folder to keep the result in.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier result.")]
+_FAILED, _UNSUPPORTED = 3, 4
+
+
+@app.command()
+def jackknife(
+    out: Results,
+    false_alarm_rate: Rate = FALSE_ALARM_RATE,
+    check: Annotated[
+        bool,
+        typer.Option("--check", help="Exit with 3 if a test fails, or 4 if one is unsupported."),
+    ] = False,
+) -> None:
+    """Print the verdict of each null test of a run."""
+    table = pixiefw.jackknife_table(out, false_alarm_rate=false_alarm_rate)
+    rows = []
+    for name, row in table.iterrows():
+        numbers = ["", "", ""]
+        if row.status != "unsupported":
+            p = f"{row.p_value:.2g}" if row.p_value > 1e-99 else f"({row.sigma:.3g}σ)"
+            numbers = [f"{row.statistic:.5g}", f"{row.dof:.0f}", p]
+        rows.append([name, row.status, *numbers, row["where"] or row.reason])
+    _print(["Test", "Verdict", "χ²", "dof", "p", "Where, or why not"], rows)
+    counts = table["status"].value_counts()
+    print(", ".join(f"{counts.get(key, 0)} {key}" for key in ("pass", "fail", "unsupported")))
+    if check and counts.get("pass", 0) < len(table):
+        raise typer.Exit(_FAILED if "fail" in counts else _UNSUPPORTED)
+
+
+@app.command()
+def diagnose(
+    out: Results,
+    matrix: Annotated[
+        Path | None, typer.Option(help="Folder of a matrix. Default: made, and kept in OUT.")
+    ] = None,
+    false_alarm_rate: Rate = FALSE_ALARM_RATE,
+    workers: Workers = None,
+) -> None:
+    """Rank the effects that would explain a run's failed null tests."""
+    status = pixiefw.jackknife_table(out, false_alarm_rate=false_alarm_rate)["status"]
+    if (status == "unsupported").all():
+        raise pixiefw.ConfigError(f"no null test was made; `pixiefw jackknife {out}` says why")
+    if not (status == "fail").any():
+        print(f"No test fails at a false-alarm rate of {false_alarm_rate:g}: nothing to explain.")
+        return
+    print(f"Failed: {', '.join(status.index[status == 'fail'])}")
+    ranked = pixiefw.diagnose(
+        out, matrix, false_alarm_rate=false_alarm_rate, workers=workers, progress=True
+    )
+    if ranked.empty:
+        print("No single effect in the matrix explains this.")
+        return
+    rows = [
+        [r.group, name, f"{r.explained:.0%}", _amount(r.parameter, r.amplitude, r.unit)]
+        for name, r in ranked.iterrows()
+    ]
+    _print(["Rank", "Effect", "Explains", "Would need"], rows)
+    if ranked["group"].duplicated().any():
+        print("These results cannot tell effects of one rank apart.")
+
+
+@app.command()
+def matrix(
+    config: ConfigArgument,
+    out: Out = None,
+    effect: Annotated[list[str] | None, typer.Option(help="Default: every one.")] = None,
+    workers: Workers = None,
+    overrides: Overrides = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Find how strong each effect must be for each null test to see it at 5σ."""
+    found = pixiefw.detection_matrix(
+        config,
+        out,
+        effects=effect,
+        workers=workers,
+        overrides=parse(overrides),
+        overwrite=overwrite,
+        progress=True,
+    )
+    rows = []
+    for name in found["effect"].values:
+        row = found.sel(effect=name)
+        parameter, unit = row["parameter"].item(), row["unit"].item()
+        seen = row["threshold"].to_series().dropna().sort_values(key=abs)
+        text = ", ".join(f"{test} {value:.2g}" for test, value in seen.items())
+        if row["error"].item():
+            text = f"FAILED: {row['error'].item()}"
+        elif seen.empty:
+            text = f"NO TEST SEES IT, up to {row['highest'].item():.3g}"
+        rows.append([name, f"{parameter or '× default'} {unit}", text])
+    _print(["Effect", "Parameter", "Seen at 5σ by"], rows)
+    for test, reason in found["reason"].to_series().items():
+        if reason:
+            print(f"{test} is unsupported: {reason}")
+
+
+@app.command()
+def false_alarms(
+    config: ConfigArgument,
+    out: Out = None,
+    seeds: Annotated[int, typer.Option(help="How many runs.")] = 200,
+    workers: Workers = None,
+    overrides: Overrides = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Run a clean config with many seeds, and test that its p-values are uniform."""
+    found = pixiefw.false_alarms(
+        config,
+        out,
+        seeds=seeds,
+        workers=workers,
+        overrides=parse(overrides),
+        overwrite=overwrite,
+        progress=True,
+    )
+    rows = []
+    for test, p, uniformity in zip(
+        found["test"].values, found["p_value"].values.T, found["uniformity"].values, strict=True
+    ):
+        numbers = [f"{uniformity:.2g}", np.sum(p < 0.05), np.sum(p < 0.01), f"{p.min():.1e}"]
+        rows.append([test, *(numbers if np.isfinite(uniformity) else ["unsupported"])])
+    _print(["Test", "Uniform (KS p)", "p < 0.05", "p < 0.01", "Least p"], rows)
+    failed = int(found["failed"].any("test").sum())
+    print(f"{failed} of {seeds} runs fail a test, at a false-alarm rate of {FALSE_ALARM_RATE:g}.")
+
+
+def _amount(parameter: str, value: float, unit: str) -> str:
+    return f"{parameter} ≈ {value:.2g} {unit}" if parameter else f"{value:.2g} × its default"
+
+
+def _print(titles: list[str], rows: Iterable[Iterable[object]]) -> None:
+    table = Table(*titles, box=None)
+    for column in table.columns[:-1]:
+        column.no_wrap = True
+    for row in rows:
+        table.add_row(*(Text(str(cell)) for cell in row))
+    Console().print(table)

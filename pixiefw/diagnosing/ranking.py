@@ -1,0 +1,147 @@
+"""Ranking the effects that would explain a run's failed null tests."""
+
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pixiefw.core.arrays import Floats
+from pixiefw.core.errors import ConfigError
+from pixiefw.core.mission import Mission
+from pixiefw.core.store import open_results
+from pixiefw.diagnosing.fingerprint import SIGMAS, Fingerprint, fingerprint
+from pixiefw.diagnosing.matrix import detection_matrix
+from pixiefw.diagnosing.table import FALSE_ALARM_RATE, Results, jackknife_table, opened
+
+_COLUMNS = ["group", "explained", "parameter", "amplitude", "unit"]
+_DEGENERATE = 0.02
+"""Effects whose explained shares are this close cannot be told apart."""
+_LEAST_EXPLAINED = 0.25
+_STAND_IN_SCANS = 32
+_KEPT = ("plugins", "instrument", "map", "thermal", "jackknives")
+
+
+def diagnose(
+    results: Results,
+    matrix: xr.Dataset | str | Path | None = None,
+    *,
+    false_alarm_rate: float = FALSE_ALARM_RATE,
+    workers: int | None = None,
+    progress: bool = False,
+) -> pd.DataFrame:
+    """Rank single effects by how well each would explain a run's null tests.
+
+    There is a row for each effect that explains a quarter of the excess or more, and none
+    if no test fails. Effects that the results cannot tell apart share a `group`, counted
+    from 1. `amplitude` is the size of `parameter` that would be needed.
+
+    `matrix` is a `detection_matrix`, or its folder. Without one, it is simulated for the
+    run's instrument and tests, which takes about 100 short runs.
+    """
+    tree = opened(results)
+    if not (jackknife_table(tree, false_alarm_rate=false_alarm_rate)["status"] == "fail").any():
+        return pd.DataFrame([], pd.Index([], name="effect"), _COLUMNS)
+    if matrix is None:
+        folder = None if isinstance(results, xr.DataTree) else _folder(Path(results))
+        matrix = _stand_in_matrix(tree, folder, workers, progress)
+    if not isinstance(matrix, xr.Dataset):
+        matrix = _open_matrix(Path(matrix))
+    ranked = _fit_each(fingerprint(tree), matrix).sort_values(
+        "explained", ascending=False, kind="stable"
+    )
+    ranked = ranked[ranked["explained"] >= _LEAST_EXPLAINED]
+    groups, leader = [0], np.inf
+    for explained in ranked["explained"]:
+        if new := explained < leader - _DEGENERATE:
+            leader = explained
+        groups.append(groups[-1] + new)
+    return ranked.assign(group=groups[1:])[_COLUMNS]
+
+
+def _folder(path: Path) -> Path:
+    return path.parent if (path / "zarr.json").is_file() else path
+
+
+def _open_matrix(path: Path) -> xr.Dataset:
+    store = _folder(path) / "matrix.zarr" if path.suffix != ".zarr" else path
+    matrix = open_results(store).to_dataset() if store.exists() else xr.Dataset()
+    if "threshold" not in matrix:
+        raise ConfigError(f"{path} holds no detection matrix; make one with `pixiefw matrix`")
+    return matrix
+
+
+def _stand_in_matrix(
+    tree: xr.DataTree, folder: Path | None, workers: int | None, progress: bool
+) -> xr.Dataset:
+    """Return the matrix of a thinned mission that knows nothing of the run's sky and effects."""
+    known = json.loads(tree.attrs["config"])
+    mission = Mission(**known["mission"] | {"thin": 1, "only_scans": None})
+    thin = math.ceil(mission.scan_count / len(mission.modes) / _STAND_IN_SCANS)
+    config: dict[str, Any] = {key: known[key] for key in _KEPT} | {
+        "seed": (known["seed"] + 1) % 2**63,
+        "mission": dict(mission) | {"thin": thin},
+        "source": {"lmax": min(383, mission.spins_per_scan - 1)},
+        "effects": [{"type": "white_noise"}],
+    }
+    if folder and (folder / "matrix.zarr").exists():
+        return _open_matrix(folder)
+    return detection_matrix(config, folder, workers=workers, progress=progress)
+
+
+def _fit_each(found: Fingerprint, matrix: xr.Dataset) -> pd.DataFrame:
+    columns = pd.Index(matrix["feature"].values).get_indexer(found.features.index)
+    if 2 * np.count_nonzero(columns >= 0) < columns.size:
+        raise ConfigError(
+            "the detection matrix was made for other tests, modes or bands than the run; "
+            "make it again from the run's config"
+        )
+    excess, scatter = found.features[columns >= 0].to_numpy().T
+    # χ² grows with the run's length and falls with its noise.
+    ratio = (found.depth / matrix["depth"].to_series()).dropna()
+    gain = float(ratio.median()) if len(ratio) else 1.0
+    data = _compressed(excess / scatter)
+    rows = {}
+    for label in matrix["effect"].values[matrix["seen"].values]:
+        own = matrix.sel(effect=label)
+        factors = own["factor"].values[np.isfinite(own["factor"].values)]
+        models = own["excess_chi2"].values[: factors.size, columns[columns >= 0]] / scatter
+        misfit, factor = _fit(data, np.where(models > SIGMAS, models, 0), factors, gain)
+        rows[str(label)] = {
+            "explained": 1 - misfit / max(data @ data, 1e-300),
+            "parameter": own["parameter"].item(),
+            "amplitude": factor * own["default"].item(),
+            "unit": own["unit"].item(),
+        }
+    return pd.DataFrame(list(rows.values()), pd.Index(rows, name="effect"), _COLUMNS[1:])
+
+
+def _compressed(sigmas: Floats) -> Floats:
+    """Return 0 for what noise can make, and about the logarithm of a large excess."""
+    return np.asarray(np.log(np.maximum(sigmas / SIGMAS, 1)))
+
+
+def _fit(data: Floats, models: Floats, factors: Floats, gain: float) -> tuple[float, float]:
+    """Return the least misfit of any rung, scaled no further than the next; and the factor."""
+    sizes = models.sum(axis=1, dtype=float)
+    rising = np.flatnonzero(sizes > np.maximum.accumulate([0, *sizes[:-1]]))
+    best = (float(data @ data), np.nan)
+    if not rising.size:
+        return best
+    # Beyond the ladder the effect is taken as linear.
+    log_size, log_factor = np.log(sizes[rising]), np.log(factors[rising])
+    log_size = np.r_[log_size[0] - 2 * np.log(1e4), log_size, log_size[-1] + 2 * np.log(1e3)]
+    log_factor = np.r_[log_factor[0] - np.log(1e4), log_factor, log_factor[-1] + np.log(1e3)]
+    for place, model in enumerate(models[rising]):
+        used = model > 0
+        tried = np.arange(log_size[place], log_size[place + 2], 0.1)
+        scales = gain * np.exp(tried - log_size[place + 1])
+        left = _compressed(np.outer(scales, model[used])) - data[used]
+        misfit = np.square(left).sum(axis=1) + np.square(data[~used]).sum()
+        if misfit.min() < best[0]:
+            factor = np.exp(np.interp(tried[misfit.argmin()], log_size, log_factor))
+            best = (float(misfit.min()), float(factor))
+    return best

@@ -1,0 +1,1 @@
+"""The statistics of null tests. docs/jackknives.md gives the method."""
