@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from pydantic import Field, PositiveFloat
+from pydantic import Field, NonNegativeFloat, PositiveFloat
 
 from pixiefw.core.model import Model
 
@@ -29,6 +29,7 @@ class BudgetOptions(Model):
         3, ge=2, le=100, description="Runs of each random effect, with the same hardware."
     )
     cut_deg: float = Field(20.0, ge=0, le=60, description="Only |b| above this is used.")
+    min_ghz: NonNegativeFloat = Field(0.0, description="Only channels from here up are used.")
     lmax: int | None = Field(
         None,
         ge=3,

@@ -1,0 +1,118 @@
+"""The error budget of a config (Kogut et al. 2023, §5). docs/budget.md gives the method."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+from threadpoolctl import threadpool_limits
+
+from pixiefw.budgeting import tables
+from pixiefw.budgeting.analysis import Analysis, Outcome, Reference, Splitter
+from pixiefw.budgeting.bench import Bench, Resources
+from pixiefw.budgeting.output import produce
+from pixiefw.budgeting.planning import Term, noise_of, plan
+from pixiefw.budgeting.residuals import Residual
+from pixiefw.budgeting.tables import Line
+from pixiefw.core.config import Config
+from pixiefw.core.errors import ConfigError, PluginError
+from pixiefw.core.registry import Registry
+from pixiefw.core.scratch import Scratch
+from pixiefw.readers.config import ConfigLike, load_config, origin
+
+
+def budget(
+    config: ConfigLike,
+    out: str | Path | None = None,
+    *,
+    effects: Sequence[str] | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> xr.Dataset:
+    """Simulate each effect alone, and return what it leaves in the spectrum and in B modes.
+
+    `effects` picks some by label. With `out`, the dataset also becomes the group ``budget``
+    of ``out/results.zarr``, beside a run if one is there, and a stopped budget resumes.
+    An effect that fails is NaN, with its `status` and `message`. The other arguments are as
+    for `run`.
+    """
+    loaded, only = load_config(config, overrides), labels(effects)
+
+    def make(scratch: Scratch) -> xr.Dataset:
+        with naming(config):
+            return evaluate(loaded, only, resources(scratch, workers, scheduler), progress)
+
+    return produce("budget", loaded, {"effects": only}, out, overwrite, make)
+
+
+def evaluate(
+    config: Config, only: Sequence[str] | None, at: Resources, progress: bool = False
+) -> xr.Dataset:
+    """Return a config's budget."""
+    registry = Registry(config.plugins)
+    noise = noise_of(config, registry)
+    planned = plan(config, noise, only)
+    # With one BLAS thread the order of every sum is fixed.
+    with threadpool_limits(1):
+        analysis = Analysis(config, registry)
+        splitters = [Splitter(analysis, changed) for changed, _ in planned]
+        new_bench = partial(Bench, registry=registry, tracer=analysis.tracer, noise=noise, at=at)
+        reference = analysis.reference(new_bench(config))
+        lines: list[Line] = []
+        count = sum(len(terms) for _, terms in planned)
+        for (changed, terms), splitter in zip(planned, splitters, strict=True):
+            bench = new_bench(changed)
+            bench.perfect()  # if this fails the fault is no effect's, and the budget stops
+            for term in terms:
+                start = time.monotonic()
+                lines.append(line := _line(term, bench, splitter, reference))
+                if progress:
+                    result = line.failure or f"{time.monotonic() - start:.1f} s"
+                    print(f"[{len(lines)}/{count}] {term.name}: {result}", file=sys.stderr)
+        return tables.dataset(analysis, reference, lines)
+
+
+def labels(effects: Sequence[str] | None) -> list[str] | None:
+    """Return chosen labels as a list; one may be given bare."""
+    return [effects] if isinstance(effects, str) else list(effects or ()) or None
+
+
+def resources(scratch: Scratch, workers: int | None, scheduler: str | None) -> Resources:
+    """Return where to run."""
+    if workers is not None and workers < 1:
+        raise ConfigError(f"workers must be 1 or more, not {workers}")
+    return Resources(scratch, workers, scheduler)
+
+
+@contextmanager
+def naming(config: ConfigLike) -> Iterator[None]:
+    """Put the config's name before its faults."""
+    try:
+        yield
+    except ConfigError as error:
+        raise ConfigError(f"{origin(config)}: {str(error).removeprefix('config: ')}") from None
+
+
+def _line(term: Term, bench: Bench, splitter: Splitter, noise: Reference) -> Line:
+    def attempt(residual: Callable[[], Residual]) -> Outcome | str:
+        try:
+            return splitter.split(residual(), noise)
+        except PluginError as error:
+            return str(error)
+
+    before: Outcome | str
+    if term.effect is None:
+        before = splitter.split(Residual([(bench.perfect(), bench.perfect())]), noise)
+    else:
+        before = attempt(partial(bench.uncorrected, term.effect))
+    after = before
+    if term.corrections and not isinstance(before, str):
+        after = attempt(partial(bench.corrected, term))
+    return Line(term, splitter.scans, splitter.scaled, before, after)

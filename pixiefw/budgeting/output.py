@@ -1,0 +1,62 @@
+"""Adding one group to an output folder, beside whatever it holds."""
+
+import shutil
+import tempfile
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+import zarr
+
+from pixiefw.core import store
+from pixiefw.core.config import Config
+from pixiefw.core.errors import ConfigError
+from pixiefw.core.provenance import identity, provenance
+from pixiefw.core.scratch import Scratch, claim
+
+
+def produce(
+    group: str,
+    config: Config,
+    request: Mapping[str, Any],
+    out: str | Path | None,
+    overwrite: bool,
+    make: Callable[[Scratch], xr.Dataset],
+) -> xr.Dataset:
+    """Return ``make(scratch)`` with its provenance, and store it as a group of `out`.
+
+    Stopped work resumes if the config and the `request` are the same.
+    """
+    attrs = provenance(config)
+    if out is None:
+        with tempfile.TemporaryDirectory(prefix="pixiefw-") as folder:
+            return make(Scratch(Path(folder))).assign_attrs(attrs)
+    out, product = Path(out), f"{group}.zarr"
+    wanted = identity(config, attrs) | {group: request}
+    with claim(out, wanted, overwrite=overwrite, product=product) as scratch:
+        # Opening the store now refuses a foreign one before any work is done.
+        present = (out / store.STORE_NAME).exists() and group in store.open_results(out).children
+        if present and not overwrite:
+            raise ConfigError(
+                f"{out / store.STORE_NAME} already has a {group}; choose another folder, or "
+                "replace it with --overwrite (overwrite=True in Python)"
+            )
+        dataset = make(scratch).assign_attrs(attrs)
+        store.write(store.as_tree({group: dataset}, attrs), out, 1, product)
+        _join(out / product, group, out / store.STORE_NAME)
+    return dataset
+
+
+def _join(new: Path, group: str, results: Path) -> None:
+    """Move a group into a store. Readers see it only once the store's index is rewritten."""
+    with store.writing(results):
+        if not results.exists():
+            new.rename(results)
+            return
+        if (results / group).exists():
+            (results / group).rename(new / "replaced")
+            zarr.consolidate_metadata(results)
+        (new / group).rename(results / group)
+        zarr.consolidate_metadata(results)
+        shutil.rmtree(new)
