@@ -52,30 +52,53 @@ class Observation:
         """Replace flagged samples, and return the good share of each (detector, stroke).
 
         A sample is interpolated between the same point of the stroke in the nearest good
-        spins, where the delay and the spin angle are the same.
+        spins, where the delay and the spin angle are the same. A point that is bad in every
+        spin is taken from another stroke, or else from its neighbours in the same one.
         """
         lost = np.zeros(self.power_w.shape[:2]) if self.patched is None else self.patched
         if self.flags is not None:
             spins = self.setup.mission.spins_per_scan
             for power_w, flags in zip(self.power_w, self.flags, strict=True):
-                level_w = 0.0 if flags.all() else power_w.flat[flags.argmin()]
-                _interpolate(power_w.reshape(spins, -1), flags.reshape(spins, -1), level_w)
+                if flags.any():
+                    _interpolate(power_w.reshape(spins, -1), flags.reshape(spins, -1))
+                    _borrow(power_w, flags, spins)
             lost = lost + np.count_nonzero(self.flags, axis=2)
         return np.asarray(np.maximum(1 - lost / self.power_w.shape[2], 0))
 
 
 @kernel
-def _interpolate(values: Floats, bad: Bools, fallback: float) -> None:
+def _interpolate(values: Floats, bad: Bools) -> None:
     """Fill bad values linearly along the first axis, which closes on itself."""
     spins = values.shape[0]
-    for spin, column in zip(*np.nonzero(bad)):  # noqa: B905 (numba has no strict)
-        back = ahead = 1
-        while back < spins and bad[spin - back, column]:
-            back += 1
-        while ahead < spins and bad[(spin + ahead) % spins, column]:
-            ahead += 1
-        if back == spins:
-            values[spin, column] = fallback
-        else:
-            before, after = values[spin - back, column], values[(spin + ahead) % spins, column]
-            values[spin, column] = before + (after - before) * back / (back + ahead)
+    for spin in range(spins):
+        for column in range(values.shape[1]):
+            if bad[spin, column] and not bad[spin - 1, column]:
+                length = 2
+                while bad[(spin - 1 + length) % spins, column]:
+                    length += 1
+                before = values[spin - 1, column]
+                after = values[(spin - 1 + length) % spins, column]
+                for step in range(1, length):
+                    row = (spin - 1 + step) % spins
+                    values[row, column] = before + (after - before) * step / length
+
+
+def _borrow(power_w: Floats, flags: Bools, spins: int) -> None:
+    """Fill the points of a spin, in one detector's (stroke, sample), that are never good."""
+    values = power_w.reshape(spins, -1, power_w.shape[1])
+    never = flags.reshape(values.shape).all(axis=0)
+    if never.all():
+        values[:] = 0
+        return
+    count = len(never)
+    for stroke in np.flatnonzero(never.any(axis=1)):
+        left = never[stroke].copy()
+        # Half a spin on, the polarization is the same again.
+        for step in sorted(range(1, count), key=lambda s: (2 * s != count, min(s, count - s))):
+            other, order = (stroke + step) % count, slice(None, None, -1 if step % 2 else 1)
+            taken = left & ~never[other, order]
+            values[:, stroke, taken] = values[:, other, order][:, taken]
+            left &= ~taken
+        gaps, good = np.flatnonzero(left), np.flatnonzero(~left)
+        for row in values[:, stroke] if gaps.size else ():
+            row[gaps] = np.interp(gaps, good, row[good])

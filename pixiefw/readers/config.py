@@ -120,9 +120,10 @@ def _parse(path: Path) -> Any:
         # YAML 1.2 reads 1e-4 as a number, and refuses a key that is given twice.
         return YAML(typ="safe", pure=True).load(text)
     except YAMLError as error:
+        kind = "JSON" if path.suffix.lower() == ".json" else "YAML"
         mark = getattr(error, "problem_mark", None)
         cause = f"line {mark.line + 1}: {getattr(error, 'problem', '')}" if mark else error
-        raise ConfigError(f"{path}: is not valid YAML: {cause}{_hint(text, cause)}") from None
+        raise ConfigError(f"{path}: is not valid {kind}: {cause}{_hint(text, cause)}") from None
 
 
 def _hint(text: str, error: object) -> str:

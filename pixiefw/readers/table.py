@@ -11,14 +11,15 @@ from typing import NamedTuple
 import numpy as np
 
 from pixiefw.core.arrays import Floats
-from pixiefw.core.errors import ConfigError
+from pixiefw.core.errors import ConfigError, suggest
 from pixiefw.readers.text import read_text
 
 MAX_TABLE_BYTES = 100_000_000
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?")
 _GAP = re.compile(r"(?i)|[+-]?nan|#?n/?a|null|none|-+")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
-_COMMENTS = ("#", "%", "!", "//")
+# A spreadsheet's error, such as #DIV/0! or #N/A, is a value and not a comment.
+_COMMENT = re.compile(r'[ \t"]*(#(?![A-Z/0]+[!?]|N/A|#*[,;\t] *[-+.\d])|[%!]|//)')
 _UNIT = re.compile(
     r"(?i)\[.*\]|-*|a\.?u\.?|arb.*|none|deg(rees?)?|rad|arc(min|sec)|counts?|adu|db|%"
     r"|(mu|[numµμckGT])?(K|m|s|Hz|V|W|A|Jy)(_?(cmb|rj))?(\^?-?\d|\*\*2|²)?(/\w+)*"
@@ -34,7 +35,7 @@ class _Row(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Table(Mapping[str, Floats]):
-    """Columns by name, in lower case. A column must hold numbers only if it is asked for."""
+    """Columns by name, in lower case with _ for spaces. Each is read when it is asked for."""
 
     path: Path
     units: dict[str, str]
@@ -53,6 +54,14 @@ class Table(Mapping[str, Floats]):
 
     def __len__(self) -> int:
         return len(self._cells)
+
+    def find(self, name: str) -> str:
+        """Return the key of a column that a user has named."""
+        if (key := _key(name)) not in self:
+            key = _key(_WITH_UNIT.sub(r"\1", name))
+        if key not in self:
+            raise ConfigError(f"{self.path}: has no column {name!r}. {suggest(name, self)}")
+        return key
 
     def column(self, name: str, *, gaps: bool = False) -> Floats:
         """Return a column. With `gaps`, a cell that is empty, NaN or n/a gives NaN."""
@@ -76,7 +85,7 @@ def read_table(path: Path, columns: Sequence[str] | None = None) -> Table:
     that has one for each column. A line of units may follow it.
     """
     text = read_text(path, MAX_TABLE_BYTES, numbers_only=True)
-    lines = text.replace("\u2212", "-").replace("\u200b", "").split("\n")
+    lines = _join_quoted(text.replace("\u2212", "-").replace("\u200b", ""))
     try:
         filled = [(n, line) for n, line in enumerate(lines, 1) if _holds_data(line)]
         delimiter = _delimiter([line for _, line in filled[-40:]])
@@ -96,8 +105,22 @@ def read_table(path: Path, columns: Sequence[str] | None = None) -> Table:
     )
 
 
+def _key(name: str) -> str:
+    return "_".join(name.lower().split())
+
+
+def _join_quoted(text: str) -> list[str]:
+    """Return the lines, with a cell that runs over several put on its first."""
+
+    def join(match: re.Match[str]) -> str:
+        return match[0].replace("\n", " ") + "\n" * match[0].count("\n")
+
+    rows = r'(?m)^(?![#%!])(?:[^"\n]*[,;\t])?"[^"\n]*(?:\n[^"\n]*){1,5}"(?:[,;\t].*)?$'
+    return (re.sub(rows, join, text) if '"' in text else text).split("\n")
+
+
 def _holds_data(line: str) -> bool:
-    return bool(line.strip(' \t\xa0,;|"')) and not line.lstrip(' \t"').startswith(_COMMENTS)
+    return bool(line.strip(' \t\xa0,;|"')) and not _COMMENT.match(line)
 
 
 def _split(line: str, delimiter: str | None) -> list[str]:
@@ -185,7 +208,7 @@ def _header(
         match = _WITH_UNIT.fullmatch(label)
         if match and (_UNIT.fullmatch(match[2]) or _UNIT.fullmatch(match[2][1:-1])):
             label, units[index] = match[1], match[2][1:-1]
-        names.append(re.sub(r"^\d+:", "", label).lower())
+        names.append(_key(re.sub(r"^\d+:", "", label)))
     return names, units
 
 
@@ -209,7 +232,7 @@ def _labels(line: str, delimiter: str | None, used: list[int]) -> list[str]:
 
 
 def _names(stated: list[str], columns: Sequence[str] | None, count: int) -> list[str]:
-    names = [name.lower() for name in columns or stated]
+    names = [_key(name) for name in columns or stated]
     if len(names) != count:
         found = f"`columns` names {len(names)}" if columns else "no header line names them"
         raise ValueError(f"has {count} columns, but {found}; list them all in `columns`")
