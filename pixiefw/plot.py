@@ -1,27 +1,27 @@
-"""Pictures of a run's cubes. Each function returns a matplotlib figure."""
+"""Pictures of a run's cubes and budget. Each function returns a matplotlib figure."""
 
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
-import ducc0
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.colors import AsinhNorm
 from matplotlib.figure import Figure
 
+from pixiefw import drawing
 from pixiefw.core.arrays import Floats
 from pixiefw.core.errors import ConfigError, suggest
 from pixiefw.core.fringes import RAD_PER_GHZ_M
+from pixiefw.core.projection import Projection
 from pixiefw.core.store import open_results
 from pixiefw.running import channels
 
-__all__ = ["interferograms", "maps", "save", "spectra"]
+__all__ = ["budget", "interferograms", "maps", "save", "spectra"]
 
-Kind = Literal["maps", "spectra", "interferograms"]
-# From Okabe and Ito's palette for colour-blind readers.
-_COLOURS = {"I": "#0072B2", "Q": "#D55E00", "U": "#009E73"}
+Kind = Literal["maps", "spectra", "interferograms", "budget"]
+Part = Literal["spectrum", "bb"]
+_NAMED_TERMS = 6
 
 
 def maps(results: xr.DataTree, cube: str | None = None, *, frequency_ghz: float = 270.0) -> Figure:
@@ -36,17 +36,16 @@ def maps(results: xr.DataTree, cube: str | None = None, *, frequency_ghz: float 
             f"{path} has no channel at {frequency_ghz:g} GHz; it ends at {ghz[-1]:.0f}"
         )
     data = data.sel(frequency=frequency_ghz, method="nearest")
-    figure = Figure(figsize=(11, 7), layout="constrained")
-    figure.suptitle(f"{path} at {float(data.frequency):.1f} GHz (ecliptic frame; grey is unseen)")
-    panels = figure.subplots(2, 2, subplot_kw={"projection": "mollweide"}).ravel()
+    where = f"{float(data.frequency):.1f} GHz (ecliptic frame; grey is unseen)"
+    figure = drawing.new(11, 7, f"{drawing.plain(path)} at {where}")
+    panels = figure.subplots(2, 2).ravel()
     for axes, name in zip(panels, "IQU", strict=False):
         values = data[name].values
-        typical, top = np.nanpercentile(abs(values), [70, 99.9])
-        top = top or 1.0
-        norm = AsinhNorm(max(2 * typical, top / 1e3), -top, top)
-        _mollweide(axes, values, norm, "RdBu_r", f"{name} (Jy/sr)")
+        image = drawing.sky_map(axes, values, drawing.stretch(values), "RdBu_r")
+        drawing.colour_bar(axes, image, f"{name} (Jy/sr)")
     time_s = data.integration_time.where(data.integration_time > 0).values
-    _mollweide(panels[3], time_s, "log", "viridis", "Integration time (s)")
+    image = drawing.sky_map(panels[3], time_s, "log", "viridis")
+    drawing.colour_bar(panels[3], image, "Integration time (s)")
     return figure
 
 
@@ -55,16 +54,17 @@ def spectra(results: xr.DataTree, cube: str | None = None, *, pixel: int | None 
     path, data = _cube(results, cube)
     data = data.isel(frequency=data.has_sky.values)
     data, where = _select(data, pixel)
-    figure = Figure(figsize=(11, 4.5), layout="constrained")
-    figure.suptitle(f"{path}, {where}")
+    seen = np.count_nonzero(data.integration_time.values)
+    shrinks = np.sqrt(_pixel_correlation(results, data) / seen) if pixel is None else 1.0
+    figure = drawing.new(11, 4.5, f"{drawing.plain(path)}, {where}")
     panels = figure.subplots(1, 2, sharey=True)
     for axes, suffix, title in zip(panels, ("", "_imag"), ("Real", "Imaginary"), strict=True):
-        for name, colour in _COLOURS.items():
+        for name, colour in drawing.STOKES.items():
             values = data[name + suffix].values
             noise = np.sqrt(np.nanmean(data[f"{name}{suffix}_noise"].values ** 2, axis=1))
             if name == "I" or pixel is not None:
                 spectrum, label = np.nanmean(values, axis=1), name
-                noise = noise / np.sqrt(np.isfinite(values[0]).sum())
+                noise = noise * shrinks
             else:
                 spectrum, label = np.sqrt(np.nanmean(values**2, axis=1)), f"{name}, rms"
             ghz, negative = data.frequency.values, spectrum < 0
@@ -76,7 +76,7 @@ def spectra(results: xr.DataTree, cube: str | None = None, *, pixel: int | None 
         axes.set(xscale="log", yscale="log" if positive else "linear")
         axes.set(title=f"{title} part", xlabel="Frequency (GHz)")
     panels[0].set_ylabel("|Intensity| (Jy/sr); circles are negative")
-    panels[1].legend(fontsize="small")
+    figure.legend(handles=panels[0].get_legend_handles_labels()[0], loc="outside right center")
     return figure
 
 
@@ -88,10 +88,9 @@ def interferograms(
     data, where = _select(data, pixel)
     response = channels(results, data.attrs["mode"])
     waves = np.exp(1j * RAD_PER_GHZ_M * np.outer(response.delay_m, response.frequency_ghz))
-    figure = Figure(figsize=(11, 6), layout="constrained")
-    figure.suptitle(f"{path}, {where}: apodized interferograms")
+    figure = drawing.new(11, 6, f"{drawing.plain(path)}, {where}: apodized interferograms")
     panels = figure.subplots(3, 2, sharex="col", sharey="row", width_ratios=(2, 1))
-    for row, (name, colour) in zip(panels, _COLOURS.items(), strict=True):
+    for row, (name, colour) in zip(panels, drawing.STOKES.items(), strict=True):
         spectrum = np.nanmean(data[name].values + 1j * data[f"{name}_imag"].values, axis=1)
         fringes = (waves @ (spectrum * response.passband)).real * response.width_ghz
         for axes in row:
@@ -104,9 +103,42 @@ def interferograms(
     return figure
 
 
+def budget(
+    results: xr.DataTree | xr.Dataset,
+    *,
+    state: Literal["corrected", "uncorrected"] = "corrected",
+    parts: Iterable[Part] = get_args(Part),
+) -> Figure:
+    """Draw the budgets for distortions (``"spectrum"``) and B modes (``"bb"``).
+
+    `results` is a run's results, or what `pixiefw.budget` returns. The six largest terms
+    are named. Where a term is below its own error, a triangle marks that error as a limit.
+    """
+    if isinstance(results, xr.DataTree):
+        if "budget" not in results.children:
+            raise ConfigError("the results hold no budget; make one with pixiefw budget")
+        results = results["budget"].to_dataset()
+    data = results.sel(state=state)
+    parts = [part for part in parts if data[f"{part}_noise"].notnull().any()]
+    if not parts:
+        raise ConfigError("the budget does not hold that part")
+    failed = [str(term) for term in data.term.values[data.status.values != "ok"]]
+    title = f"Error budget {'after' if state == 'corrected' else 'before'} correction"
+    title += f", {data.attrs['days']:g} days"
+    if data.scaled.any():
+        title += " (scaled from shorter runs)" if len(parts) > 1 else " (scaled)"
+    if failed:
+        title += f"\nFailed, and not in the sum: {drawing.plain(', '.join(failed))}"
+    figure = drawing.new(6.2 * len(parts) + 0.6, 6.4, title)
+    for panel, part in zip(figure.subfigures(1, len(parts), squeeze=False)[0], parts, strict=True):
+        _budget_panel(panel.subplots(), data, part)
+        panel.legend(loc="outside lower center", ncols=3, frameon=False, fontsize="small")
+    return figure
+
+
 def save(
     out: str | Path,
-    kinds: Iterable[Kind] = get_args(Kind),
+    kinds: Iterable[Kind] | None = None,
     *,
     cube: str | None = None,
     frequency_ghz: float = 270.0,
@@ -114,14 +146,20 @@ def save(
 ) -> list[Path]:
     """Draw the run in the folder `out`, and return the PNG files written to ``out/plots``.
 
-    Without `cube`, every sky cube is drawn.
+    Without `kinds`, all that the results hold is drawn; without `cube`, every sky cube.
     """
     results = open_results(out)
     folder = (Path(out).parent if Path(out).suffix == ".zarr" else Path(out)) / "plots"
+    cubes = [cube] if cube else [path for path in _cubes(results) if path.startswith("sky/")]
+    if kinds is None:
+        has_budget = "budget" in results.children and not cube
+        kinds = [k for k in get_args(Kind) if (has_budget if k == "budget" else cubes)] or ["maps"]
     written = []
-    for path in [cube] if cube else [path for path in _cubes(results) if path.startswith("sky/")]:
-        for kind in kinds:
-            if kind == "maps":
+    for kind in kinds:
+        for path in [""] if kind == "budget" else cubes or ["sky"]:
+            if kind == "budget":
+                figure, detail = budget(results), ""
+            elif kind == "maps":
                 figure = maps(results, path, frequency_ghz=frequency_ghz)
                 detail = f"_{frequency_ghz:g}ghz"
             else:
@@ -129,9 +167,50 @@ def save(
                 figure = draw(results, path, pixel=pixel)
                 detail = "" if pixel is None else f"_pixel{pixel}"
             folder.mkdir(exist_ok=True)
-            written.append(folder / f"{path.strip('/').replace('/', '_')}_{kind}{detail}.png")
-            figure.savefig(written[-1], dpi=110)
+            name = f"{path.replace('/', '_')}_{kind}{detail}".strip("_")
+            written.append(folder / f"{name}.png")
+            drawing.write(figure, written[-1], "png")
     return written
+
+
+def _budget_panel(axes: Axes, data: xr.Dataset, part: Part) -> None:
+    x: Floats = (data.frequency if part == "spectrum" else data.ell).values
+    noise = data[f"{part}_noise"]
+    axes.plot(x, noise, color="black", lw=2, ls=(0, (1, 1)), label="noise")
+    if part == "spectrum":
+        drawing.signed(axes, x, data.spectrum_y, "y = 1.77e-6", color="0.3", lw=1)
+        drawing.signed(axes, x, data.spectrum_mu, "μ = 2e-8", color="0.55", lw=2)
+        axes.set(title="Spectral distortions", xlabel=drawing.FREQUENCY)
+        axes.set_ylabel("Error of the mean spectrum (Jy/sr); dashed is negative")
+    else:
+        axes.plot(x, data.bb_lensing, color="0.3", lw=1, label="lensing")
+        axes.plot(x, data.bb_tensor, color="0.55", lw=2, label="r = 0.001")
+        axes.set(title=f"B modes at |b| > {data.attrs['cut_deg']:g}°", xlabel="Multipole ℓ")
+        axes.set_ylabel(r"$C_\ell^{BB}$ (µK² sr)")
+    axes.plot(x, data[f"{part}_total"], color="black", lw=2, label="all terms", zorder=3)
+    values, errors = (data[key].transpose("term", ...).values for key in (part, f"{part}_error"))
+    size = np.mean(values / noise.values, axis=1)
+    order = [row for row in np.argsort(-size) if size[row] > 0]
+    for rank, row in enumerate(order):
+        style: dict[str, Any] = {"color": "0.8", "lw": 0.7, "zorder": 1}
+        if rank < _NAMED_TERMS:
+            style = {"color": drawing.PALETTE[rank], "lw": 1.4, "zorder": 4}
+            style["label"] = drawing.plain(data.term.values[row])
+        elif rank == _NAMED_TERMS:
+            style["label"] = f"{len(order) - rank} smaller" + " terms" * (len(order) > rank + 1)
+        limits = np.flatnonzero(values[row] < errors[row]) if rank < _NAMED_TERMS else []
+        axes.plot(x, np.fmax(values[row], errors[row]), "v-", ms=3.5, markevery=limits, **style)
+        if not len(limits):
+            axes.lines[-1].set_marker("")
+    drawing.log_axes(axes, 9 if part == "spectrum" else 10)
+
+
+def _pixel_correlation(results: xr.DataTree, data: xr.Dataset) -> float:
+    """Return the factor by which pixels that share a spin raise the variance of a mean."""
+    setup = channels(results, data.attrs["mode"]).setup
+    strokes, spins = setup.mission.strokes_per_scan, setup.mission.spins_per_scan
+    ring = Projection(setup, setup.mission.plan(0), data.attrs["nside"], np.ones(strokes))
+    return float(strokes**2 / spins / ring.variance(spins).sum())
 
 
 def _cubes(results: xr.DataTree) -> list[str]:
@@ -155,19 +234,3 @@ def _select(data: xr.Dataset, pixel: int | None) -> tuple[xr.Dataset, str]:
             f"pixel {pixel} was not seen; pixel {seen.argmax()} is the first that was"
         )
     return data.isel(pixel=[pixel]), f"pixel {pixel}"
-
-
-def _mollweide(axes: Axes, values: Floats, norm: AsinhNorm | str, colours: str, label: str) -> None:
-    lon, lat = np.linspace(-np.pi, np.pi, 721), np.linspace(-np.pi / 2, np.pi / 2, 361)
-    # Longitude rises to the left, as on the sky.
-    phi, theta = np.meshgrid(-(lon[1:] + lon[:-1]) / 2, np.pi / 2 - (lat[1:] + lat[:-1]) / 2)
-    grid = ducc0.healpix.Healpix_Base(round(np.sqrt(values.size / 12)), "RING")
-    image = values[grid.ang2pix(np.stack([theta, phi % (2 * np.pi)], axis=-1))]
-    mesh = axes.pcolormesh(lon, lat, image, norm=norm, cmap=colours, rasterized=True)
-    axes.set(xticks=[], yticks=[], facecolor="0.6")
-    bar = axes.figure.colorbar(mesh, ax=axes, orientation="horizontal", shrink=0.85, label=label)
-    if isinstance(norm, AsinhNorm):
-        ticks = [float(f"{tick:.1g}") for tick in norm.inverse(np.array([0.7, 0.92]))]
-        ticks = [0.0, *(sign * tick for tick in ticks for sign in (-1, 1) if norm(tick) <= 1)]
-        bar.set_ticks(ticks, labels=[f"{tick:.1g}" for tick in ticks])
-        bar.minorticks_off()

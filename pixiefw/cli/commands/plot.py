@@ -15,6 +15,7 @@ class PlotKind(StrEnum):
     maps = "maps"
     spectra = "spectra"
     interferograms = "interferograms"
+    budget = "budget"
 
 
 @app.command()
@@ -25,9 +26,9 @@ def plot(
     frequency_ghz: Annotated[float, typer.Option(help="The channel of the maps.")] = 270.0,
     pixel: Annotated[int | None, typer.Option(help="A RING pixel. Default: the mean.")] = None,
 ) -> None:
-    """Draw maps, spectra and interferograms into OUT/plots."""
+    """Draw maps, spectra, interferograms and the budget into OUT/plots."""
     from pixiefw.plot import save
 
-    chosen: list[Any] = [kind.value for kind in kinds or PlotKind]
-    for path in save(out, chosen, cube=cube, frequency_ghz=frequency_ghz, pixel=pixel):
+    chosen: list[Any] = [kind.value for kind in kinds or ()]
+    for path in save(out, chosen or None, cube=cube, frequency_ghz=frequency_ghz, pixel=pixel):
         print(f"Wrote {path}")
