@@ -4,14 +4,20 @@ import inspect
 import json
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Literal, get_args, get_origin
 
 from pydantic import BaseModel
+from pydantic.fields import FieldInfo
 from pydantic_core import to_jsonable_python
 
 from pixiefw.core.errors import ConfigError, suggest
-from pixiefw.core.plugin import Injector
+from pixiefw.core.plugin import Correction, Injector
 from pixiefw.core.registry import Entry, Registry
+from pixiefw.core.units import unit_of
 from pixiefw.readers.config import presets
+
+_DECLARED = {"strength": "Its size is set by", "linear_in": "Linear in", "removes": "Removes"}
+_LIMITS = {"gt": ">", "ge": "≥", "lt": "<", "le": "≤"}
 
 
 def init(path: str | Path = "pixiefw.toml", *, preset: str = "starter") -> Path:
@@ -50,32 +56,57 @@ def registry_with(files: Iterable[str | Path]) -> Registry:
     return Registry(paths)
 
 
-def parameter_table(model: type[BaseModel]) -> str:
+def parameter_table(model: type[BaseModel], omit: Iterable[str] = ("label",)) -> str:
     """Return the keys of a config table, as Markdown."""
     rows = []
     for key, field in model.model_fields.items():
-        if key == "label":
-            continue
-        default = "required"
-        if not field.is_required():
-            value = to_jsonable_python(field.get_default(call_default_factory=True))
-            text = json.dumps(value)
-            default = "" if value is None else f"`{text}`" if len(text) < 50 else "see text"
-        meaning = (field.description or "").replace("|", r"\|")
-        rows.append(f"| `{key}` | {default} | {meaning} |")
+        if key not in omit:
+            cells = (f"`{key}`", _default(field), unit_of(model, key), _range(field))
+            meaning = " ".join((field.description or "").split())
+            rows.append(" | ".join(cell.replace("|", r"\|") for cell in (*cells, meaning)))
     if not rows:
         return "It has no parameters."
-    return "\n".join(["| Key | Default | Meaning |", "|---|---|---|", *rows])
+    lines = ["Key | Default | Unit | Range | Meaning", "--- | --- | --- | --- | ---", *rows]
+    return "\n".join(f"| {line} |" for line in lines)
+
+
+def introduction(entry: Entry) -> str:
+    """Return what a plugin is and what it declares, as Markdown."""
+    plugin = entry.plugin
+    assert plugin is not None
+    role, facts = entry.kind.capitalize(), []
+    if issubclass(plugin, Injector):
+        role += f" at `Stage.{plugin.stage.name}`"
+        facts += ["Additive."] * plugin.additive
+        facts += [f"Vanishes without {plugin.vanishes_without}."] * bool(plugin.vanishes_without)
+    elif issubclass(plugin, Correction):
+        role = f"Correction of `Stage.{plugin.undoes.name}`"
+    for attribute, words in _DECLARED.items():
+        if names := getattr(plugin, attribute, ()):
+            facts.append(f"{words} {', '.join(f'`{name}`' for name in names)}.")
+    about = " ".join([f"{role}, from `{entry.package}`.", *facts])
+    return "\n\n".join(filter(None, [inspect.cleandoc(plugin.__doc__ or ""), about]))
 
 
 def _page(entry: Entry) -> str:
-    plugin = entry.plugin
-    assert plugin is not None
-    stage = f" at `Stage.{plugin.stage.name}`" if issubclass(plugin, Injector) else ""
-    parts = [
-        f"## `{entry.name}`",
-        f"{entry.kind.capitalize()}{stage}, from `{entry.package}`.",
-        inspect.cleandoc(plugin.__doc__ or ""),
-        parameter_table(plugin),
+    assert entry.plugin is not None
+    return "\n\n".join([f"## `{entry.name}`", introduction(entry), parameter_table(entry.plugin)])
+
+
+def _default(field: FieldInfo) -> str:
+    if field.is_required():
+        return "required"
+    value = to_jsonable_python(field.get_default(call_default_factory=True), fallback=repr)
+    text = json.dumps(value, ensure_ascii=False)
+    return "" if value is None else f"`{text}`" if len(text) < 50 else "see text"
+
+
+def _range(field: FieldInfo) -> str:
+    options = get_args(field.annotation) if get_origin(field.annotation) is Literal else ()
+    limits = [
+        f"{sign} {getattr(limit, key):g}"
+        for key, sign in _LIMITS.items()
+        for limit in field.metadata
+        if isinstance(getattr(limit, key, None), int | float)
     ]
-    return "\n\n".join(filter(None, parts))
+    return ", ".join([*limits, *(f"`{option}`" for option in options)])

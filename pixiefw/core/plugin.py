@@ -76,7 +76,7 @@ class Plugin(Model):
         """Return what the conformance suite's tiny config needs for this plugin to work.
 
         It has the shape of a config, and ``"parameters"`` holds the plugin's own.
-        Input files go in `folder`.
+        Input files go in `folder`, where a `recorded` source finds a ``samples.zarr``.
         """
         return {}
 

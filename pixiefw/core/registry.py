@@ -60,6 +60,7 @@ class Registry:
     """Every installed plugin, and those in the given files."""
 
     def __init__(self, files: Iterable[Path] = ()) -> None:
+        self.files = tuple(files)
         self.entries: list[Entry] = []
         # Pluggy's own loader would skip a repeated name and stop at a broken import.
         points = sorted(entry_points(group="pixiefw"), key=lambda point: point.name)
@@ -68,7 +69,7 @@ class Registry:
         for point in points:
             package = packages[point.dist] if point.dist else (point.module, "")
             self._load(point.name, *package, point.load)
-        for path in files:
+        for path in self.files:
             digest = hashlib.sha256(path.read_bytes()).hexdigest()[:12]
             self._load(path.stem, str(path), digest, partial(_import_file, path, digest))
 

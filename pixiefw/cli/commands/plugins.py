@@ -11,9 +11,7 @@ from rich.table import Table
 from rich.text import Text
 
 import pixiefw
-from pixiefw.cli.options import (
-    warn,
-)
+from pixiefw.cli.options import warn
 from pixiefw.project import registry_with
 
 app = typer.Typer()

@@ -1,0 +1,62 @@
+"""A mission whose scans take milliseconds, and ways to look at its samples."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from pixiefw.core.arrays import Floats
+from pixiefw.core.chain import Chain, Packages
+from pixiefw.core.config import Config
+from pixiefw.core.job import Job
+from pixiefw.core.observation import Observation
+from pixiefw.core.registry import Registry
+from pixiefw.readers.config import ConfigLike, load_config
+
+_SCAN_DAYS = 16 * 48 / 86_400
+
+
+def tiny_config(**changes: Any) -> dict[str, Any]:
+    """Return a config of 4 scans of 16 spins, with 64 samples a stroke and a band to 580 GHz.
+
+    An orbit is 64 scans, and the built-in sky ends at ℓ = 6. A table in `changes` is merged
+    into the tiny one; any other value replaces its key.
+    """
+    tiny = {
+        "seed": 1,
+        "mission": {"spins_per_scan": 16, "scans": 4, "orbit_days": 64 * _SCAN_DAYS},
+        "instrument": {"samples_per_stroke": 64, "passband": {"high_ghz": 580.0}},
+        "map": {"nside": 2},
+        "source": {"lmax": 6},
+    }
+    return merged(tiny, changes)
+
+
+def observe(config: ConfigLike, scan: int = 0) -> Observation:
+    """Return one scan with all its effects, before any correction."""
+    loaded = load_config(config).model_copy(update={"transforms": (), "jackknives": ()})
+    job = Job(loaded, packages_of(loaded, Registry(loaded.plugins)))
+    job.prepare()
+    return Chain(loaded, job.setup, job.packages).observe(scan)
+
+
+def added_w(config: ConfigLike, scan: int = 0) -> Floats:
+    """Return what the effects add to one scan, as (detector, stroke, sample)."""
+    loaded = load_config(config)
+    clean = loaded.model_copy(update={"effects": ()})
+    return observe(loaded, scan).power_w - observe(clean, scan).power_w
+
+
+def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a config with changes. Another type of source starts its table afresh."""
+    result = {**base, **changes}
+    for key, table in changes.items():
+        if isinstance(table, Mapping) and isinstance(old := base.get(key), Mapping):
+            if table.get("type", "sky") == old.get("type", "sky"):
+                result[key] = {**old, **table}
+            if "days" in table and "scans" not in table:
+                result[key].pop("scans", None)
+    return result
+
+
+def packages_of(config: Config, registry: Registry) -> Packages:
+    """Return the package of each plugin in a config."""
+    return {f"{p.kind}/{p.name}": registry.origin(p)[0] for p in config.all_plugins()}

@@ -1,0 +1,150 @@
+"""The conformance suite: which checks a plugin gets, and the two ways to run them."""
+
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+from pixiefw.core.errors import PixiefwError, PluginError
+from pixiefw.core.jackknife import Jackknife
+from pixiefw.core.plugin import Plugin
+from pixiefw.core.registry import Registry
+from pixiefw.project import registry_with
+from pixiefw.testing import checks, declared, static
+from pixiefw.testing.trial import Fault, Trial, Untested
+
+Check = Callable[[Trial], None]
+Subject = str | type[Plugin] | Plugin
+ALWAYS: tuple[Check, ...] = (
+    static.documented,
+    checks.runs,
+    static.config,
+    checks.output,
+    checks.acts,
+    checks.deterministic,
+    checks.scan_order,
+    checks.workers,
+    checks.detectors,
+    checks.inputs,
+    checks.pickles,
+    checks.parameters,
+)
+DECLARED: tuple[Check, ...] = (
+    declared.strength,
+    declared.linear_in,
+    declared.additive,
+    declared.vanishes_without,
+    declared.removes,
+)
+"""Each is made if the plugin sets the attribute of its name."""
+FOR_JACKKNIVES: tuple[Check, ...] = (checks.null,)
+_NEEDS = {
+    checks.null: checks.acts,
+    **dict.fromkeys((*ALWAYS[6:], *DECLARED), checks.deterministic),
+    **dict.fromkeys(ALWAYS[2:6], checks.runs),
+}
+"""One fault is reported once: a check is not made if the one that it rests on has failed."""
+
+
+class Outcome(NamedTuple):
+    """What one check found."""
+
+    plugin: str
+    check: str
+    status: Literal["passed", "failed", "skipped"]
+    message: str = ""
+    error: BaseException | None = None
+    """The exception behind a failure, for its traceback."""
+
+
+def check_plugin(*plugins: Subject, files: Iterable[str | Path] = ()) -> Iterator[Outcome]:
+    """Run the suite, and yield the outcome of each check.
+
+    A plugin is given as its class, as an instance with the parameters to test, or by its
+    name. The name of a package, or a path in `files`, stands for all its plugins.
+    """
+    for examination in _examinations(plugins, files):
+        yield from map(examination.outcome, examination.checks)
+
+
+def conformance(*plugins: Subject, files: Iterable[str | Path] = ()) -> Callable[..., None]:
+    """Return a pytest test with a case for each check. Give it a name that starts with ``test_``.
+
+    The arguments are those of `check_plugin`.
+    """
+    import pytest
+
+    cases = [
+        pytest.param(examination, check, id=f"{examination.name}-{check.__name__}")
+        for examination in _examinations(plugins, files)
+        for check in examination.checks
+    ]
+
+    @pytest.mark.parametrize(("examination", "check"), cases)
+    def test(examination: _Examination, check: Check) -> None:
+        __tracebackhide__ = True
+        outcome = examination.outcome(check)
+        if outcome.status == "skipped":
+            pytest.skip(outcome.message)
+        if outcome.status == "failed":
+            raise AssertionError(outcome.message) from outcome.error
+
+    return test
+
+
+class _Examination:
+    """One plugin's checks, each made once, on a trial that is let go after the last."""
+
+    def __init__(self, plugin: type[Plugin] | Plugin, registry: Registry) -> None:
+        self.name = str(getattr(plugin, "name", plugin))
+        self.checks = [*ALWAYS, *(c for c in DECLARED if getattr(plugin, c.__name__, None))]
+        self.checks += FOR_JACKKNIVES if plugin.kind == Jackknife.kind else ()
+        self._plugin, self._registry = plugin, registry
+        self._outcomes: dict[Check, Outcome] = {}
+        self._trial: Trial | None = None
+
+    def outcome(self, check: Check) -> Outcome:
+        if check not in self._outcomes:
+            self._outcomes[check] = self._make(check)
+            if check is self.checks[-1]:
+                self._trial = None
+        return self._outcomes[check]
+
+    def _make(self, check: Check) -> Outcome:
+        name, needed = check.__name__, _NEEDS.get(check)
+        if needed and (earlier := self.outcome(needed)).status != "passed":
+            cause = earlier.message if earlier.status == "skipped" else ""
+            return Outcome(self.name, name, "skipped", cause or f"{earlier.check} must pass first")
+        self._trial = self._trial or Trial(self._plugin, self._registry)
+        try:
+            # NaN is looked for in the results, whatever the caller makes of numpy's warnings.
+            with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+                check(self._trial)
+        except Untested as reason:
+            return Outcome(self.name, name, "skipped", str(reason))
+        except Fault as fault:
+            return Outcome(self.name, name, "failed", str(fault), fault.__cause__)
+        except Exception as error:
+            kind = "" if isinstance(error, PixiefwError) else f"{type(error).__name__}: "
+            message = str(Fault(f"{kind}{error}", checks.FOLLOW_TRACEBACK))
+            return Outcome(self.name, name, "failed", message, error)
+        return Outcome(self.name, name, "passed")
+
+
+def _examinations(plugins: Iterable[Subject], files: Iterable[str | Path]) -> list[_Examination]:
+    registry = registry_with(files)
+    found: list[type[Plugin] | Plugin] = []
+    for plugin in plugins:
+        found += _named(plugin, registry) if isinstance(plugin, str) else [plugin]
+    if not found:
+        raise PluginError("name at least one plugin to check")
+    return [_Examination(plugin, registry) for plugin in found]
+
+
+def _named(name: str, registry: Registry) -> list[type[Plugin]]:
+    packages = {name, name.replace("_", "-"), str(Path(name).resolve())}
+    entries = [entry for entry in registry.entries if entry.name == name]
+    entries = entries or [entry for entry in registry.entries if entry.package in packages]
+    # A lookup by name is what says why a plugin is missing, broken or ambiguous.
+    wanted = [(e.name, e.kind if e.plugin else None) for e in entries] or [(name, None)]
+    return [plugin for key in wanted if (plugin := registry.find(*key).plugin)]
