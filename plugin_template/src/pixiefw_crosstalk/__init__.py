@@ -1,0 +1,5 @@
+"""Plugins for pixiefw."""
+
+from pixiefw.api import require_interface
+
+require_interface(1)
