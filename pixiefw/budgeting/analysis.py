@@ -74,7 +74,10 @@ class Analysis:
     def band(self, setup: Setup, mode: Mode, stokes: Literal["I", "Q"]) -> Band:
         """Return the channels of a setup that can be fitted."""
         channels = Channels(setup, mode)
-        return Band(channels, usable(channels, self.options.min_ghz), stokes)
+        band = Band(channels, usable(channels, self.options.min_ghz), stokes)
+        if not band.ghz.size:
+            raise ConfigError("no channel lies between budget.min_ghz and the top of the band")
+        return band
 
     def coverage(self, setup: Setup, mode: Mode) -> Coverage:
         """Return what a setup sees in one mode."""
@@ -145,5 +148,6 @@ def _require_same_channels(band: Band, analysis: Analysis, setup: Setup) -> None
             f"budget.groups: every group must have the config's channels, up to {band.ghz[-1]:.0f} "
             "GHz; lower map.max_ghz, or raise the group's samples_per_stroke and passband"
         )
-    if abs(other.cmb[:count] - band.cmb).max() > _SAME_RESPONSE * band.cmb.max():
+    window = setup.instrument.apodization == band.channels.setup.instrument.apodization
+    if not window or abs(other.cmb[:count] - band.cmb).max() > _SAME_RESPONSE * band.cmb.max():
         raise ConfigError("budget.groups: a group must not change how the channels see the CMB")

@@ -68,7 +68,7 @@ class Distortions:
             return Parts(mean, np.hypot(error, self._rounding), 0 * mean, 0 * mean, "coherent")
 
         repeats = len(values)
-        variance, freedom, columns, drifts = self._scatter(values, residual.fitted)
+        variance, freedom, columns, drifts = self._scatter(values, strokes, residual.fitted)
         error = np.maximum(error, statistics.widened(np.sqrt(variance / repeats), freedom))
         signal, noise = repeats * self._power(mean), self._power(np.sqrt(variance))
         if not statistics.exceeds(signal, columns, noise, columns * freedom):
@@ -90,7 +90,7 @@ class Distortions:
         """Return the mean square of the channels, each in units of its noise."""
         return float(np.mean((values[..., :-2] / self._sigma) ** 2))
 
-    def _scatter(self, values: Floats, fitted: bool) -> tuple[Floats, int, float, bool]:
+    def _scatter(self, values: Floats, strokes: Floats, fitted: bool) -> tuple[Floats, int, float, bool]:
         """Return a run's variance, its freedom, its independent channels, and whether it drifts."""
         repeats, cycles, _ = values.shape
         noise = values - values.mean(axis=0)
@@ -99,7 +99,8 @@ class Distortions:
         if fitted or cycles == 1:
             return between, repeats - 1, 1.0, False
         columns = statistics.independent_columns(np.vstack(list(noise[..., :-2] / self._sigma)))
-        within = np.sqrt(noise.var(axis=1, ddof=1).sum(axis=0) / (repeats - 1) / cycles)
+        rest = noise - noise.mean(axis=1, keepdims=True) * (strokes / strokes.mean())[:, None]
+        within = np.sqrt(np.sum(rest**2, axis=(0, 1)) / ((repeats - 1) * (cycles - 1) * cycles))
         freedom = columns * (repeats - 1)
         if statistics.exceeds(
             self._power(np.sqrt(between)),
