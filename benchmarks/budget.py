@@ -78,7 +78,7 @@ parser.add_argument("-o", "--out", type=Path, required=True)
 parser.add_argument("--effect", action="append", help="Default: all; or 1/f noise and pickup.")
 parser.add_argument("--workers", default="2")
 parser.add_argument("--days", default=730.5, help="scaling: the full length.")
-parser.add_argument("--samples", type=int, default=128, help="scaling: 1024 for fast effects.")
+parser.add_argument("--samples", type=int, default=256, help="scaling: 1024 for fast effects.")
 parser.add_argument("--sky", action="store_true", help="scaling: for effects that need the sky.")
 args = parser.parse_args()
 

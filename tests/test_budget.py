@@ -131,13 +131,18 @@ def test_noise_integrates_down_to_its_known_level(known):
     line = known.sel(term="tenth", state="corrected")
     assert line.spectrum_behaviour == line.bb_behaviour == "integrates down"
     assert not line.bias.any()
+    # The short run can rule out a coherent part only down to its own noise.
+    assert (line.spectrum_coherent_error > 10 * line.spectrum).all()
+    assert (line.spectrum_error < line.spectrum).all()
     assert rms(line.spectrum / known.spectrum_noise) == pytest.approx(0.1, rel=0.15)
     assert (abs(line.bb - known.bb_noise / 100) < 2 * line.bb_error).all()
     assert (abs(line.added_error - known.sigma / 10)[:2] < 2 * line.added_error_error[:2]).all()
 
 
 def test_the_noise_is_that_of_the_radiometer_equation():
-    config = small({"type": "periodic"}, budget={"cut_deg": 0.0}, instrument={"apodization": "none"})
+    config = small(
+        {"type": "periodic"}, budget={"cut_deg": 0.0}, instrument={"apodization": "none"}
+    )
     config["mission"] |= {"mode": "both", "scans": 2, "spins_per_scan": 64, "orbit_days": 5.0}
     found = budget(config, workers=1)
     # A cosine's amplitude in four detectors, each reading ¼ ε AΩ Δν of I.
@@ -268,7 +273,9 @@ def test_bad_options_are_refused(changes, message):
         budget(small({"type": "periodic"}, budget=changes))
 
 
-@pytest.mark.parametrize("effects", [[], [WHITE], [WHITE | {"nep_w_rthz": 0}, {"type": "periodic"}]])
+@pytest.mark.parametrize(
+    "effects", [[], [WHITE], [WHITE | {"nep_w_rthz": 0}, {"type": "periodic"}]]
+)
 def test_a_budget_needs_an_effect_and_noise(effects):
     with pytest.raises(pixiefw.ConfigError, match="a budget"):
         budget(small(*effects))

@@ -26,7 +26,9 @@ def registry():
     return Registry()
 
 
-@pytest.mark.parametrize(("name", "value", "error"), [("mu", -1.1e-5, 3.4e-5), ("y", -1e-7, 3.6e-6)])
+@pytest.mark.parametrize(
+    ("name", "value", "error"), [("mu", -1.1e-5, 3.4e-5), ("y", -1e-7, 3.6e-6)]
+)
 def test_firas(data, registry, name, value, error):
     per_cm, mjy, _, sigma_kjy, galaxy = np.loadtxt(data / "spectra/firas_monopole_spec_v1.txt").T
     ghz, covariance = 29.9792458 * per_cm, np.diag((1e3 * sigma_kjy) ** 2)
@@ -106,8 +108,14 @@ def test_a_few_rings_give_unbiased_b_modes():
 
 
 def _residual(values, strokes):
-    layout = {"cycle_set": ("cycle", np.arange(len(strokes)) % 8), "cycle_strokes": ("cycle", strokes)}
-    runs = [xr.Dataset({"spectra": (("cycle", "channel"), v * strokes[:, None]), **layout}) for v in values]
+    layout = {
+        "cycle_set": ("cycle", np.arange(len(strokes)) % 8),
+        "cycle_strokes": ("cycle", strokes),
+    }
+    runs = [
+        xr.Dataset({"spectra": (("cycle", "channel"), v * strokes[:, None]), **layout})
+        for v in values
+    ]
     return [(run, 0 * run) for run in runs]
 
 
@@ -120,7 +128,10 @@ def test_stated_errors_cover_the_truth(registry, fitted):
     random = np.sqrt(32 / coverage.full_scans / 8)
     found = {
         size: [
-            fits.split(Residual(_residual(rng.normal(size * level, 1, (3, 8, 32)), strokes), fitted), coverage)
+            fits.split(
+                Residual(_residual(rng.normal(size * level, 1, (3, 8, 32)), strokes), fitted),
+                coverage,
+            )
             for _ in range(40)
         ]
         for size in (0, 1)
@@ -133,8 +144,8 @@ def test_stated_errors_cover_the_truth(registry, fitted):
     assert np.mean([p.random[top] + p.random_error[top] > random for p in found[0]]) > 0.78
     truth = np.mean([p.coherent[top] for p in found[1]], axis=0)
     assert abs(truth) == pytest.approx(40, rel=0.1)
-    covered = np.mean([abs(p.coherent[top] - truth) < p.coherent_error[top] for p in found[1]])
-    assert 0.6 < covered < 0.78
+    covered = np.mean([abs(p.coherent[top] - truth) < 2 * p.coherent_error[top] for p in found[1]])
+    assert 0.9 < covered < 0.99
 
 
 @given(st.floats(-8, 8), st.floats(0.5, 4), st.floats(0, 0.08))

@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pytest
 from crashes import same_bits, start
+from distributed import LocalCluster
 from helpers import NO_SKY, WHITE, merged, tiny
 
 import pixiefw
@@ -115,7 +116,9 @@ def test_bad_tolerances_are_refused(key, options, message):
         pytest.param("budget", "pixiefw.core.scratch._commit", 4, 2, marks=pytest.mark.full),
     ],
 )
-def test_killed_work_resumes_to_the_same_bits(command, tmp_path, monkeypatch, line, hold, call, left):
+def test_killed_work_resumes_to_the_same_bits(
+    command, tmp_path, monkeypatch, line, hold, call, left
+):
     (tmp_path / "c.json").write_text(json.dumps(small({"type": "one_over_f"})))
     line += " c.json --workers 1 -o"
     with start(f"{line} out", tmp_path, hold, call) as process:
@@ -129,3 +132,14 @@ def test_killed_work_resumes_to_the_same_bits(command, tmp_path, monkeypatch, li
     assert len(runs) == left
     assert command(f"{line} unbroken --workers 2")[0] == 0
     same_bits(*(pixiefw.open_results(tmp_path / name) for name in ("out", "unbroken")))
+
+
+@pytest.mark.full
+def test_a_cluster_gives_the_same_budget():
+    fit = {"type": "phase_fit", "iterations": 1}
+    config = small({"type": "mirror_offset"}, transforms=[fit])
+    options = {"n_workers": 1, "processes": False, "protocol": "tcp", "dashboard_address": None}
+    with LocalCluster(host="127.0.0.1", **options) as cluster:
+        remote = budget(config, scheduler=cluster.scheduler_address)
+    assert (remote.status == "ok").all()
+    assert remote.identical(budget(config, workers=2))

@@ -107,8 +107,9 @@ class Splitter:
                 f"a scan of {config.mission.spins_per_scan} spins cannot reach ℓ = {analysis.lmax}"
                 "; lower budget.lmax"
             )
-        for fits in filter(None, (analysis.distortions, analysis.b_modes)):
-            _require_same_channels(fits.band, analysis, setup)
+        _require_same_channels(analysis.b_modes.band, analysis, setup)
+        if analysis.distortions:
+            _require_same_channels(analysis.distortions.band, analysis, setup)
         self._coverage = {mode: analysis.coverage(setup, mode) for mode in analysis.modes}
         self._rings: RingSets | None = None
         self.scans = sum(coverage.scans for coverage in self._coverage.values())
@@ -121,8 +122,9 @@ class Splitter:
         if not layout.sizes.get("row") or not layout.get("cycle_strokes", np.ones(1)).any():
             raise ConfigError("no scan leaves the Galactic cut; lower budget.cut_deg")
         if self._rings is None:
-            rows = (layout[name].values for name in ("row_set", "pixel", "row_strokes"))
-            self._rings = RingSets(analysis.b_modes.bands, *rows, coverage.sky_strokes)
+            sets, pixels, strokes = (layout[k].values for k in ("row_set", "pixel", "row_strokes"))
+            bands = analysis.b_modes.bands
+            self._rings = RingSets(bands, sets, pixels, strokes, coverage.sky_strokes)
         spectrum, maps = None, analysis.b_modes
         if (fits := analysis.distortions) and noise.spectrum is not None:
             spectrum = fits.split(residual, self._coverage["distortion"])

@@ -5,6 +5,8 @@ foregrounds too, and gives r.
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from scipy.special import j1
@@ -16,10 +18,15 @@ from pixiefw.budgeting.fitting import Band, built_in
 from pixiefw.budgeting.power import Bands, RingSets
 from pixiefw.budgeting.residuals import Residual
 from pixiefw.budgeting.statistics import Parts
-from pixiefw.core.arrays import Complexes, Floats
+from pixiefw.core.arrays import Complexes, Floats, frozen
 from pixiefw.core.registry import Registry
 
 _UK = 1e6
+
+
+@lru_cache(maxsize=8)
+def _bb(cmb: Any, lmax: int) -> Floats:
+    return frozen(cmb.power_spectra(lmax)[2])
 
 
 class BModes:
@@ -38,7 +45,7 @@ class BModes:
         beam_rad = np.radians(band.channels.setup.instrument.beam_diameter_deg / 2)
         pixel_rad = 1 / (np.sqrt(3) * bands.nside)  # of a disc with a pixel's area
         window = np.prod([2 * j1(ell * rad) / (ell * rad) for rad in (beam_rad, pixel_rad)], axis=0)
-        lensing, both = (built_in(registry, "cmb", r=r).power_spectra(bands.top)[2] for r in (0, 1))
+        lensing, both = (_bb(built_in(registry, "cmb", r=r), bands.top) for r in (0, 1))
         self.lensing, self.tensor = (
             bands.average(spectrum * (_UK * window) ** 2)[: bands.shown]
             for spectrum in (lensing, both - lensing)

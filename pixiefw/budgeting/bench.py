@@ -106,7 +106,10 @@ class Bench:
             binned = self._job(effects, [], repeat, self._tracer).run(self._first, {}, True).binned
             return b"".join(v.tobytes() for _, _, sums in binned for v in sums.maps.values())
 
-        return look([effect], 1) == look([effect], 0) != look([], 0)
+        try:
+            return look([effect], 1) == look([effect], 0) != look([], 0)
+        except ConfigError as error:  # the effect's own, so only its term is lost
+            raise PluginError(f"effect {effect.key!r}: {error}") from None
 
     def _is_quiet(self, corrections: Sequence[Correction]) -> bool:
         """Return whether the corrections can be applied to scans that they were not fitted to."""

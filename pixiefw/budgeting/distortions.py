@@ -90,7 +90,9 @@ class Distortions:
         """Return the mean square of the channels, each in units of its noise."""
         return float(np.mean((values[..., :-2] / self._sigma) ** 2))
 
-    def _scatter(self, values: Floats, strokes: Floats, fitted: bool) -> tuple[Floats, int, float, bool]:
+    def _scatter(
+        self, values: Floats, strokes: Floats, fitted: bool
+    ) -> tuple[Floats, int, float, bool]:
         """Return a run's variance, its freedom, its independent channels, and whether it drifts."""
         repeats, cycles, _ = values.shape
         noise = values - values.mean(axis=0)
@@ -117,11 +119,11 @@ class Distortions:
         """Return the error of the mean of (cycle, result) that comes of leaving rings out."""
         sets, strokes = residual.layout["cycle_set"].values, residual.layout["cycle_strokes"].values
         others = sets != np.unique(sets[strokes > 0])[:, None]
-        whole = np.asarray(abs(values.mean(axis=0)))
+        whole: Floats = abs(values.mean(axis=0))
         if not coverage.unseen:
             return 0 * whole
         if len(others) == 1:
             return whole
         without_each = others @ values * (strokes.mean() / (others @ strokes))[:, None]
         error = statistics.jackknife(without_each) * np.sqrt(coverage.unseen)
-        return np.maximum(error, whole) if residual.of_fit else error
+        return np.asarray(np.maximum(error, whole) if residual.of_fit else error)

@@ -52,8 +52,7 @@ class Bands:
     def unmixing(self, weight_alm: Complexes) -> Floats:
         """Return the matrix from pseudo (E B, band) to B's bands, for weights up to 2·`top`."""
         ell, m = alm_indices(2 * self.top)
-        spectrum = np.bincount(ell, np.where(m, 2, 1) * abs(weight_alm) ** 2)
-        spectrum /= 2 * np.arange(spectrum.size) + 1
+        spectrum = np.bincount(ell, np.where(m, 2, 1) * abs(weight_alm) ** 2 / (2 * ell + 1))
         coupling = np.zeros((2, self.top + 1, self.top + 1))
         ducc0.misc.experimental.coupling_matrix_rect(spectrum[None], (4,), coupling)
         same, crossed = (

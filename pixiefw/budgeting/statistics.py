@@ -9,7 +9,7 @@ from pixiefw.core.arrays import Floats
 
 CHANCE = 0.01
 """A coherent part counts if noise would mimic it less often than this."""
-_ONE_SIGMA = stats.norm.cdf(1)
+_ONE_SIGMA, _TWO_SIGMA = stats.norm.cdf([1, 2])
 
 
 @dataclass(frozen=True)
@@ -39,8 +39,8 @@ def exceeds(
 
 
 def widened(error: Floats, freedom: float) -> Floats:
-    """Return the half width of the 68% interval, for an error that was itself measured."""
-    return np.asarray(error * stats.t.ppf(_ONE_SIGMA, freedom))
+    """Return the error of which two span the 95% interval, given one that was itself measured."""
+    return np.asarray(error * stats.t.ppf(_TWO_SIGMA, freedom) / 2)
 
 
 def variance_reach(freedom: Floats | float) -> Floats:

@@ -15,6 +15,7 @@ import xarray as xr
 from pixiefw.budgeting.bench import Resources
 from pixiefw.budgeting.budgets import evaluate, labels, naming, resources
 from pixiefw.budgeting.output import produce
+from pixiefw.core import cost
 from pixiefw.core.config import Config
 from pixiefw.core.errors import ConfigError, PluginError, suggest
 from pixiefw.core.provenance import checksum, input_paths
@@ -23,6 +24,8 @@ from pixiefw.readers.config import ConfigLike, load_config
 from pixiefw.running import compute
 
 MAX_POINTS = 10_000
+_COPIES = 2
+"""Of the results, while the points are joined."""
 
 
 def sweep(
@@ -67,7 +70,7 @@ def sweep(
             if progress:
                 print(f"Point {number} of {count}: {title}", file=sys.stderr)
             with naming(config):
-                found.append(scratch.keep(title, partial(_point, changed, group, only, at)))
+                found.append(scratch.keep(title, partial(_point, changed, group, only, at, count)))
         return _stack(found, axes).assign_attrs(group=group, swept=json.dumps(axes))
 
     request = {
@@ -117,7 +120,12 @@ def _labels(values: list[Any]) -> Any:
 
 
 def _point(
-    config: Config, group: str, only: Sequence[str] | None, at: Resources, scratch: Scratch
+    config: Config,
+    group: str,
+    only: Sequence[str] | None,
+    at: Resources,
+    points: int,
+    scratch: Scratch,
 ) -> xr.Dataset | str:
     try:
         if group == "budget":
@@ -128,7 +136,9 @@ def _point(
     groups = {node.path[1:]: node for node in tree.subtree if node.data_vars}
     if group not in groups:
         raise ConfigError(f"the run has no group {group!r}. {suggest(group, groups)}")
-    return groups[group].to_dataset().load(scheduler="synchronous")
+    found = groups[group].to_dataset()
+    cost.require_memory(_COPIES * points * found.nbytes, "sweep fewer points, or a smaller group")
+    return found.load(scheduler="synchronous")
 
 
 def _stack(found: Sequence[xr.Dataset | str], axes: Mapping[str, list[Any]]) -> xr.Dataset:

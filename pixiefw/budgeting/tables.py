@@ -44,12 +44,12 @@ def dataset(analysis: Analysis, reference: Reference, lines: Sequence[Line]) -> 
     ghz, edges = (fits or maps).band.ghz, maps.bands.edges[: maps.bands.shown + 1]
     unknown = np.full(ghz.size + 2, np.nan)
     noise = unknown if reference.spectrum is None else reference.spectrum
-    found = xr.Dataset(coords=_coords(lines, ghz, edges), attrs=_attrs(analysis, lines))
+    axes, variables = xr.Dataset(coords=_coords(lines, ghz, edges)), {}
 
     def add(name: str, dims: tuple[str, ...], values: Any) -> None:
         units = _UNITS.get(name.split("_")[0]) if np.asarray(values).dtype.kind == "f" else None
-        shaped = np.reshape(values, [found.sizes[dim] for dim in dims])
-        found[name] = xr.Variable(dims, shaped, {"units": units} if units else {})
+        shaped = np.array(values).reshape([axes.sizes[dim] for dim in dims])
+        variables[name] = xr.Variable(dims, shaped, {"units": units} if units else {})
 
     each = ("term", "state")
     add("status", each, ["failed" if isinstance(cell, str) else "ok" for cell in cells])
@@ -62,7 +62,7 @@ def dataset(analysis: Analysis, reference: Reference, lines: Sequence[Line]) -> 
         add(
             f"{name}_behaviour",
             each,
-            np.where(found.status.values.ravel() == "ok", kinds, "failed"),
+            np.where(variables["status"].values.ravel() == "ok", kinds, "failed"),
         )
 
     spectrum, bb = parts["spectrum"][..., :-2], parts["bb"][:, :, 0]
@@ -88,7 +88,8 @@ def dataset(analysis: Analysis, reference: Reference, lines: Sequence[Line]) -> 
     add("bb_noise", ("ell",), reference.bb[0])
     add("bb_tensor", ("ell",), R * maps.tensor)
     add("bb_lensing", ("ell",), maps.lensing)
-    return found.assign(_totals(found))
+    found = xr.Dataset(variables, axes.coords, _attrs(analysis, lines))
+    return found.assign(_totals(found.reset_coords(drop=True)))
 
 
 def quadrature(values: xr.DataArray) -> xr.DataArray:

@@ -63,7 +63,8 @@ def tolerance(
             raise ConfigError(f"{on} needs scans with the calibrator in; change mission.mode")
 
     def make(scratch: Scratch) -> xr.Dataset:
-        at, trials = resources(scratch, workers, scheduler), {}
+        at = resources(scratch, workers, scheduler)
+        trials: dict[float, tuple[xr.Dataset, float, float]] = {}
 
         def measure(size: float) -> float:
             value = math.copysign(size, start)
@@ -78,11 +79,11 @@ def tolerance(
                 if not trials:
                     raise PixiefwError(f"{key} = {value:.4g}: {failures[0]}")
                 return math.nan
-            shares = [float(quadrature(own[name]) / own.sigma) for name in ("bias", "added_error")]
-            trials[value] = found, *shares
+            bias, added = (float(quadrature(own[k]) / own.sigma) for k in ("bias", "added_error"))
+            trials[value] = found, bias, added
             if progress:
-                print(f"{key} = {value:.4g}: {max(shares):.3g} of σ({on})", file=sys.stderr)
-            return max(shares)
+                print(f"{key} = {value:.4g}: {max(bias, added):.3g} of σ({on})", file=sys.stderr)
+            return max(bias, added)
 
         try:
             value = math.copysign(largest(measure, abs(start), share), start)
