@@ -30,6 +30,7 @@ lint: $(READY)
 
 docs: $(READY)
 	$(BIN)/python scripts/make_reference.py
+	$(BIN)/mkdocs build --strict
 
 benchmark: $(READY)
 	$(PYTHON) -m venv .peers

@@ -5,12 +5,17 @@ This module runs missions and opens results; plugins are written against `pixief
 
 from importlib.metadata import version
 
+from pixiefw.authoring.scaffold import new_plugin
+from pixiefw.authoring.schema import config_schema
+from pixiefw.budgeting import budget, sweep, tolerance
 from pixiefw.core.config import Config
 from pixiefw.core.errors import ConfigError, PixiefwError, PluginError
 from pixiefw.core.store import open_results
 from pixiefw.diagnosing import detection_matrix, diagnose, false_alarms, jackknife_table
+from pixiefw.exchange import export, record, reduce
 from pixiefw.project import describe, init, list_plugins
 from pixiefw.readers.config import load_config
+from pixiefw.reporting import report
 from pixiefw.running import channels, check, run
 
 __version__ = version("pixiefw")
@@ -19,16 +24,25 @@ __all__ = [
     "ConfigError",
     "PixiefwError",
     "PluginError",
+    "budget",
     "channels",
     "check",
+    "config_schema",
     "describe",
     "detection_matrix",
     "diagnose",
+    "export",
     "false_alarms",
     "init",
     "jackknife_table",
     "list_plugins",
     "load_config",
+    "new_plugin",
     "open_results",
+    "record",
+    "reduce",
+    "report",
     "run",
+    "sweep",
+    "tolerance",
 ]

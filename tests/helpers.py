@@ -97,7 +97,7 @@ def shrunk(**changes):
         "mission": {"spins_per_scan": 64, "orbit_days": 10.24, "scans": 576, "thin": 18},
         "instrument": {
             "samples_per_stroke": 64,
-            "passband": {"high_ghz": 580.0},
+            "passband": {"high_ghz": 480.0},
             "beam_diameter_deg": 15.9,
         },
         "map": {"nside": 1},

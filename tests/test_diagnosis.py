@@ -101,7 +101,9 @@ def test_the_commands(command, tmp_path, matrix):
     (tmp_path / "d.json").write_text(json.dumps(CONFIG | {"effects": effects}))
     assert command("run d.json -o dirty --workers 1")[0] == 0
     status, out, _ = command("jackknife dirty --check")
-    assert (status, "GHz" in out, "2 pass, 1 fail" in out) == (3, True, True)
+    assert status == 3
+    assert "GHz" in out
+    assert "2 pass, 1 fail" in out
     assert command("jackknife dirty")[0] == 0
     assert "delay_um ≈" in command(f"diagnose dirty --matrix {matrix[1]}")[1]
     assert "no detection matrix" in command("diagnose dirty --matrix dirty")[2]

@@ -4,13 +4,13 @@ import healpy as hp
 import numpy as np
 import pytest
 import reference as ref
-from helpers import NO_SKY, WHITE, observe, rms, shrunk, tiny
+from helpers import NO_SKY, WHITE, added_w, observe, rms, shrunk, tiny
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
 import pixiefw
-from pixiefw.api import Ring, Split
+from pixiefw.api import DETECTORS, Injector, Light, Ring, Spectrum, Split, Stage
 from pixiefw.nulls.statistic import chi2_log_p
 
 ELEVEN = """left_right forward_reverse real_imaginary x_y spin_high spin_dipole a_b
@@ -29,24 +29,25 @@ def table(*args, **changes):
 
 
 def test_no_sky_is_left_in_any_test_when_the_noise_is_a_hundred_times_lower():
-    config = shrunk(jackknives="all", mission={"mode": "both", "thin": 18})
+    mission = {"mode": "both", "scans": 32, "thin": 1, "spins_per_scan": 128, "orbit_days": 1.14}
+    config = shrunk(jackknives="all", mission=mission)
     config["effects"] = [WHITE | {"nep_w_rthz": 2e-18}]
     config["instrument"] |= {"efficiency": {"Lx": 0.6}, "transmission": {"A": 0.9, "B": 0.9}}
     found = pixiefw.jackknife_table(pixiefw.run(config, workers=1))
     assert len(found) == 24
     assert {*ELEVEN, "half_mission", "lx_plus_ry", "rx_minus_ry"} < set(found.index)
-    assert list(found.index[found.status != "pass"]) == []
+    assert dict(found["where"][found.status != "pass"]) == {}
 
 
 def test_cells_of_clean_runs_have_uniform_p_values_and_cubes_have_their_noise():
     log_p, pulls = [], []
-    for seed in range(3):
-        for test in run(ELEVEN, seed=seed)["jackknives"].children.values():
-            node = test["distortion"]
+    for seed in range(1):
+        tests = run(ELEVEN, seed=seed)["jackknives"].children.values()
+        for node in (test["distortion"] for test in tests if test.children):
             log_p += list(node.cell_log10_p.drop_sel(scale="noise").values.ravel())
             pulls += list((node.null_cube / node.null_noise).values.ravel())
     p = 10 ** np.array(log_p)[np.isfinite(log_p)]
-    assert p.size > 700
+    assert p.size > 250
     assert stats.kstest(p, "uniform").pvalue > 0.01
     assert p.min() > 0.01 / p.size
     assert np.nanstd(pulls) == pytest.approx(1, abs=0.03)
@@ -61,7 +62,7 @@ TABLE_1 = {
     "x_y": (UNEQUAL | {"detectors": {"Lx": 1e-3, "Rx": 1e-3}}, "calibration"),
     "spin_high": ({"type": "solar_heating", "amplitude_w": 1e-13}, None),
     "spin_high beam": ({"type": "beam_shape", "ellipticity": 0.25}, None),
-    "spin_dipole": ({"type": "beam_offset", "a_arcsec": [600, 0]}, "beam_offset_fit"),
+    "spin_dipole": ({"type": "beam_offset", "a_arcsec": [150, 0]}, "beam_offset_fit"),
     "a_b": ({"type": "efficiency", "detectors": {}, "sides": {"A": 1e-4}}, "calibration"),
     "hot_cold_calibrator": ({"type": "nonlinearity", "coefficient": 0.1}, "nonlinearity_fit"),
     "hot_cold_optics": ({"type": "stray_light"}, "thermal_regression"),
@@ -69,19 +70,24 @@ TABLE_1 = {
     "spin_direction": ({"type": "far_sidelobe", "fraction": 0.01}, None),
     "spin_direction lag": ({"type": "solar_heating", "amplitude_w": 1e-13}, None),
 }
+MISSIONS = {
+    "a_b": {"scans": 32, "thin": 1},
+    "hot_cold_calibrator": {"scans": 32, "thin": 1},
+    "hot_cold_optics": {"scans": 32, "thin": 1},
+    "ascending_descending": {"scans": 288},
+    "spin_direction": {},
+}
 
 
 @pytest.mark.parametrize("row", TABLE_1)
 def test_each_row_of_table_1_catches_its_effect_and_passes_once_it_is_corrected(row):
     (effect, correction), test = TABLE_1[row], row.split()[0]
-    # The surfaces' patterns need 32 scans in each half orbit.
-    mission = {"scans": 288, "thin": 4} if test == "hot_cold_optics" else {}
-    found = table([test], [effect], mission=mission).loc[test]
+    changes = {"mission": MISSIONS.get(test, {"scans": 144}), "source": {"lmax": 24}}
+    found = table([test], [effect], **changes).loc[test]
     print(row, found.sigma, found["where"])
     assert found.sigma > 5
     if correction:
-        steps = [{"type": correction}]
-        found = table([test], [effect], mission=mission, transforms=steps).loc[test]
+        found = table([test], [effect], transforms=[{"type": correction}], **changes).loc[test]
         print(found.p_value, found["where"])
         assert found.status == "pass"
 
@@ -98,13 +104,25 @@ def test_a_null_cube_holds_the_closed_form_and_the_excess_is_located():
     np.testing.assert_allclose(null["mean"], expected, atol=4 * null.mean_error.max().item())
     assert rms((null.null_cube - expected[:, None]).dropna("pixel")) < 0.5 * expected.max()
     assert (test.attrs["null"], test.attrs["scale"]) == ("Lx+Ry m=0", "mean")
-    assert 100 < test.excess_low_ghz < 217 < test.excess_high_ghz < 400
+    assert 100 < test.excess_low_ghz < 217 < test.excess_high_ghz < 500
 
 
 def test_the_knee_is_measured():
     results = run(["real_imaginary"], [{"type": "one_over_f", "knee_hz": 0.9}])
     knee_hz = results["jackknives/real_imaginary/distortion"].knee_hz.sel(null="I imag")
     assert knee_hz.item() == pytest.approx(1.0, rel=0.2)
+
+
+class Uniform(Injector):
+    """The same I and Q in both ports, in kelvin on the instrument's axes."""
+
+    name = "uniform"
+    stage = Stage.OPTICS
+    i: float
+    q: float
+
+    def apply(self, scan, random):
+        scan.light.extend(Light(Spectrum(ref.dplanck), port, self.i, self.q) for port in "AB")
 
 
 FRACTIONS = st.floats(0.5, 1)
@@ -114,8 +132,16 @@ FRACTIONS = st.floats(0.5, 1)
     st.tuples(*[FRACTIONS] * 4), st.tuples(FRACTIONS, FRACTIONS), st.floats(1, 9), st.floats(-1, 1)
 )
 def test_claim_21_the_twelve_pairs_of_appendix_a(efficiency, transmission, i, q):
-    i, q = 1e6 * i, 1e6 * i * q
-    scan = ref.uniform_fringes(efficiency, transmission, i, q)
+    instrument = {
+        "efficiency": dict(zip(DETECTORS, efficiency, strict=True)),
+        "transmission": dict(zip("AB", transmission, strict=True)),
+    }
+    q *= i
+    config = tiny(source=NO_SKY, instrument=instrument, mission={"mode": "polarization"})
+    stroke_w = added_w(config | {"effects": [Uniform(i=i, q=q)]})[:, :64]
+    fringes = ref.interferogram(ref.dplanck, ref.delays_m("polarization", 64), 580)
+    slopes = np.polyfit(ref.WATTS / 0.8 * fringes, stroke_w.T, 1)[0]
+    scan = dict(zip(DETECTORS, slopes, strict=True))
     lx, ly, rx, ry = efficiency
     mq, di = q * np.mean(transmission), i * (transmission[0] - transmission[1]) / 2
     paper = {

@@ -160,7 +160,7 @@ def blind_run(seed, instrument):
     return pulls, left
 
 
-COARSE = {"samples_per_stroke": 128, "passband": {"high_ghz": 1150}}
+COARSE = {"samples_per_stroke": 128, "passband": {"high_ghz": 900}}
 
 
 def test_blind_gain_time_constant_mirror_and_beams_together():
@@ -178,7 +178,7 @@ def test_blind_pulls_have_unit_width(instrument, seeds):
     pulls = {name: np.concatenate([run[0][name] for run in runs]) for name in runs[0][0]}
     for name, values in pulls.items():
         print(f"{name}: {values.size} pulls, mean {values.mean():.2f}, rms {rms(values):.2f}")
-    bands = {"to 600 GHz": slice(1, 32), "above": slice(32, 58 if instrument else 310)}
+    bands = {"to 600 GHz": slice(1, 32), "above": slice(32, 46 if instrument else 310)}
     left = {
         (n, b): rms([run[1][n][band] for run in runs])
         for n in runs[0][1]

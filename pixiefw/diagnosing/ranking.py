@@ -94,9 +94,9 @@ def _stand_in_matrix(
 
 def _fit_each(found: Fingerprint, matrix: xr.Dataset) -> pd.DataFrame:
     columns = pd.Index(matrix["feature"].values).get_indexer(found.features.index)
-    if 2 * np.count_nonzero(columns >= 0) < columns.size:
+    if np.mean(columns[found.features.index.str.endswith("|all")] >= 0) < 0.5:
         raise ConfigError(
-            "the detection matrix was made for other tests, modes or bands than the run; "
+            "the detection matrix was made for other tests or modes than the run; "
             "make it again from the run's config"
         )
     excess, scatter = found.features[columns >= 0].to_numpy().T

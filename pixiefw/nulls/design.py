@@ -88,7 +88,7 @@ def make_design(
         kept=kept,
         response=response[row],
         templates=templates,
-        brightness=sky[:, (sky.shape[1] - 5) // 2 - 1],
+        brightness=sky[:, -2],
         patch=pixel(_PATCH_NSIDE, directions[kept][:, _SUBPOINTS // 2]),
         pixels=sparse.csr_array((shares, places), (12 * nside**2, row.size)),
     )

@@ -43,8 +43,9 @@ class NullTest(Jackknife):
     @classmethod
     def example(cls, folder: Path) -> dict[str, Any]:
         """Return a mission that retraces its rings and reverses its spin."""
-        orbit = {"scans": 32, "orbit_days": 16 * 32 * 48 / 86_400, "spins_per_scan": 32}
-        return {"mission": orbit, "parameters": {"nside": 1, "bands": 2}}
+        orbit = {"scans": 288, "orbit_days": 288 * 128 * 48 / 86_400, "spin_reversal_orbits": 0.5}
+        mission = orbit | {"mode": "distortion", "thin": 18, "spins_per_scan": 128}
+        return {"mission": mission, "parameters": {"nside": 4, "bands": 2}}
 
     @abstractmethod
     def nulls(self, ring: Ring) -> Mapping[str, Null]:

@@ -134,7 +134,7 @@ def _evaluate(grid: Grid, mask: Mask, sums: Sums, name: str) -> _Tested | str:
     visits = grid.setup.once((Visits, scans.tobytes()), lambda: Visits.of(mission, scans))
     response = parity = np.ones(2 * len(scans))
     monitor = None
-    if f"sides/{name}" in records[0]:
+    if sided := f"sides/{name}" in records[0]:
         sides = np.array([record[f"sides/{name}"] for record in records], int).T.ravel()
         weights, monitor = grid.setup.once(
             (contrasts, grid, scans.tobytes(), sides.tobytes()),
@@ -149,7 +149,11 @@ def _evaluate(grid: Grid, mask: Mask, sums: Sums, name: str) -> _Tested | str:
             parity = np.repeat([1.0, -1.0], len(scans))
 
     def build() -> Design:
-        sky, good = (by_visit(np.array([r[key] for r in records])) for key in ("sky", "good"))
+        sky, good = (np.array([record[key] for record in records]) for key in ("sky", "good"))
+        slope = by_visit(np.roll(sky[..., 4:], -1, axis=1) - np.roll(sky[..., 4:], 1, axis=1))
+        if sided:  # a contrast mixes both directions of travel
+            slope[len(scans) :] *= -1
+        sky, good = np.concatenate([slope, by_visit(sky)], axis=2), by_visit(good)
         per_orbit = mission.scans_per_orbit
         return make_design(
             visits, weights, response, parity, sky, good, mask, per_orbit, grid.nside
@@ -160,7 +164,7 @@ def _evaluate(grid: Grid, mask: Mask, sums: Sums, name: str) -> _Tested | str:
     )
     design = grid.setup.once((Design, grid, mask, shape), build)
     if design.response.size < _FEWEST_SAMPLES:
-        return "too little of the sky is left; lengthen the mission, or narrow the mask"
+        return "too little of the sky is left; simulate more scans, or narrow the mask"
     seen = by_visit(np.array([record[f"values/{name}"] for record in records], float))
 
     def samples(rows: sparse.csr_array) -> Floats:

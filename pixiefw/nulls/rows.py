@@ -76,8 +76,8 @@ def contrasts(
 
     They cancel it exactly where a meridian is seen from both sides, and need no monitor.
     Failing that, neighbours `step` apart are weighted so that a polynomial in longitude
-    cancels. The monitor is then the sky's curvature, which shows where and in which spectra
-    the higher orders leak.
+    cancels. The monitor is then the even order just below the one that leaks, and shows
+    where and in which spectra that does.
     """
     seen = defaultdict(list)
     for visit in np.flatnonzero(sides):
@@ -99,7 +99,8 @@ def contrasts(
                 nuisance, weights = wider, rest
         if weights @ weights > 0.02 * block.size:
             rows.append((block, weights))
-            monitor.append((block, _without(place**2, polyvander(place, 1))))
+            even = degree + degree % 2
+            monitor.append((block, _without(place**even, polyvander(place, even - 1))))
     return _matrix(rows, sides.size), _matrix(monitor, sides.size)
 
 

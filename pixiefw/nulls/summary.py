@@ -1,5 +1,6 @@
 """One ring, reduced to a few points and frequency bands whose noise is known."""
 
+import weakref
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -84,15 +85,15 @@ class Summary:
 
     def __init__(self, ring: Ring, grid: Grid) -> None:
         self._grid, self._mixes = grid, ring.mixes
-        # Not the ring itself: it keeps this object, and a cycle would hold on to the scan.
-        self._exact = ring.exact()
+        # The ring keeps this object, and a cycle would hold on to the scan's memory.
+        self._plain, self._exact = weakref.proxy(ring), ring.exact()
         self._planes: dict[tuple[int, int], NDArray[Any]] = {}
         self._draws: dict[tuple[int, str], Floats] = {}
         self._noise: dict[tuple[bytes, str], tuple[Floats, int]] = {}
         self._values: dict[tuple[Any, ...], NDArray[Any]] = {}
         self._columns = np.hstack([grid.bands, grid.brightness]).astype(complex)
         self.sky = self._sky(ring)
-        """Measured (point, template) amplitudes that an error may follow."""
+        """(point, template): the measured Q, U and I in CMB-like, then dust-like, channels."""
         self.good = _by_point(ring.good.min(axis=0), grid.points)
         """The unflagged share of each point, in the worst detector."""
 
@@ -133,10 +134,21 @@ class Summary:
         total: Any = 0.0
         for mix, share in self._shares(weights):
             if (mix, m) not in self._planes:
-                planes = self._exact.moment(m, self._mixes[mix], 2 * self._grid.points)
+                ring = self._exact if self._sky_intrudes(self._mixes[mix], m) else self._plain
+                planes = ring.moment(m, self._mixes[mix], 2 * self._grid.points)
                 self._planes[mix, m] = self._grid.smoothing @ (planes @ self._columns)
             total = total + share * self._planes[mix, m]
         return np.asarray(total)
+
+    def _sky_intrudes(self, weights: Floats, m: int) -> bool:
+        """Return whether the cubes' demodulation would leave sky in a moment.
+
+        It is used where it does not, since the exact one hides pickup that the cubes suffer.
+        """
+        images = 4 * m > self._grid.setup.mission.strokes_per_spin
+        axis = self._plain.polarization_sign * self._plain.intensity_sign
+        unfringed_i, unfringed_q = abs(weights.sum()) > 1e-9, abs(weights @ axis) > 1e-9
+        return bool(images or (unfringed_i and m <= 1) or (unfringed_q and m >= 1))
 
     def _sky(self, ring: Ring) -> Floats:
         if ring.plan.calibrator_port is None:
@@ -145,9 +157,8 @@ class Summary:
             intensity = _by_point(total_w, self._grid.points)[:, None]
         else:
             intensity = self._moment(ring.intensity_weights, 0)[0, :, -2:].real
-        slope = np.roll(intensity, -1, axis=0) - np.roll(intensity, 1, axis=0)
         q, u = self._moment(ring.polarization_weights, 2)[:, :, -2:].real
-        return np.hstack([intensity, slope, q, u])
+        return np.hstack([q, u, intensity])
 
 
 def _by_point(by_stroke: Floats, points: int) -> Floats:

@@ -1,5 +1,7 @@
 """Tests between scans (§4.4 to §4.8)."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pixiefw.api import Null, NullTest, Ring, Setup, Split
@@ -7,12 +9,9 @@ from pixiefw.api import Null, NullTest, Ring, Setup, Split
 _NO_CALIBRATOR = 'the calibrator is always stowed; set mission.mode to "distortion" or "both"'
 
 
-def _first_moment(ring: Ring, side: int | tuple[int, int], turn: int = 1) -> dict[str, Null]:
-    weights, leaky = ring.intensity_weights, ring.plan.mode == "distortion"
-    return {
-        "I cos γ": Null(weights, 1, "cos", side=side, leaky=leaky),
-        "I sin γ": Null(weights * turn, 1, "sin", side=side, leaky=leaky),
-    }
+def _first_moment(ring: Ring, side: int | tuple[int, int]) -> dict[str, Null]:
+    cosine = Null(ring.intensity_weights, 1, side=side, leaky=ring.plan.mode == "distortion")
+    return {"I cos γ": cosine, "I sin γ": replace(cosine, phase="sin")}
 
 
 def _not_retraced(setup: Setup) -> str | None:
@@ -114,8 +113,8 @@ class AscendingDescending(Split):
 class SpinDirection(Split):
     """One direction of the spin less the other; for far sidelobes and thermal lags.
 
-    It compares I, Q, U, and spin moment 1 in time order. A lag then shows in the cosine,
-    and a sidelobe in the sine.
+    It compares I, Q, U and spin moment 1, in which a lag shows. It also compares the sine
+    in time order and on the sky's axes, which a sidelobe reverses with the spin.
     """
 
     name = "spin_direction"
@@ -134,7 +133,9 @@ class SpinDirection(Split):
     def nulls(self, ring: Ring) -> dict[str, Null]:
         """Add moment 1."""
         turn = ring.plan.spin_direction
-        return super().nulls(ring) | _first_moment(ring, turn, turn)
+        nulls = super().nulls(ring) | _first_moment(ring, turn)
+        timed = replace(nulls["I sin γ"], weights=turn * ring.intensity_weights, side=(turn, -turn))
+        return nulls | {"I sin Ωt": timed}
 
 
 class HalfMission(Split):

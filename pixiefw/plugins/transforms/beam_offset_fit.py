@@ -41,6 +41,7 @@ _RANK = 6
 """Spectral shapes that are kept of each ring's sky."""
 _POLAR_CAP = 0.15
 """Within about this sine of a pole, rings crowd too closely to give a gradient across them."""
+_PATCH_RAD, _ARCS = np.radians(5), 24
 
 
 class BeamOffsetFit(Iterated):
@@ -119,12 +120,12 @@ class BeamOffsetFit(Iterated):
             gradients.append(
                 _along(sky) + 1j * (across @ kelvin[near, 0]) / np.sin(_ring_rad(sky.size))
             )
+        patch = _patches(np.array([plan.longitude_rad for plan in own]), kelvin.shape[2])
         found = []
         for port in PORTS:
             rows = [plan.sky_ports == (port,) for plan in own]
-            found.append(
-                _fit_offset(kelvin[rows, 1] + 1j * kelvin[rows, 2], np.array(gradients)[rows])
-            )
+            moment = kelvin[rows, 1] + 1j * kelvin[rows, 2]
+            found.append(_fit_offset(moment, np.array(gradients)[rows], patch[rows]))
         value, error = np.swapaxes(found, 0, 1) / ARCSEC_RAD
         if (np.hypot(*value.T) - 3 * error[:, 0]).max() > 360 * setup.instrument.beam_diameter_deg:
             raise ValueError("an offset is over a tenth of the beam, too large to expand in")
@@ -152,11 +153,13 @@ class BeamOffsetFit(Iterated):
         shapes = ring.channels.resample(shapes, Channels(ring.setup, "distortion"))
         patterns = np.asarray(fit["_amplitudes"])[near]
         sky, slope, bend = (np.hstack(row[:, None, None] * patterns) for row in stencil)
-        cosecant = _cosecant(len(sky))[:, None]
+        offsets = fit.offset_arcsec.values @ [1, 1j] * ARCSEC_RAD
+        # Where rings lie closer than the offset, the correction would add more noise than a scan's.
+        cap = abs(offsets).max() * ring.setup.mission.scans_per_orbit / (2 * np.pi)
+        cosecant = _cosecant(len(sky), min(cap, _POLAR_CAP))[:, None]
         cosine = np.cos(_ring_rad(len(sky)))[:, None]
         i1, i2 = _along(sky), slope * cosecant
         i11, i12, i22 = _along(i1), _along(i2), (bend * cosecant + cosine * i1) * cosecant
-        offsets = fit.offset_arcsec.values @ [1, 1j] * ARCSEC_RAD
         signs = np.array(
             [1, -1]
             if ring.plan.calibrator_port is None
@@ -192,30 +195,47 @@ def _ring_rad(spins: int) -> Floats:
     return np.linspace(0, 2 * np.pi, 2 * spins + 1)[1::2]
 
 
-def _cosecant(spins: int) -> Floats:
+def _cosecant(spins: int, cap: float) -> Floats:
     sine = np.sin(_ring_rad(spins))
-    return np.asarray(sine**3 / (sine**4 + _POLAR_CAP**4))
+    return np.asarray(sine**3 / (sine**4 + cap**4))
 
 
-def _fit_offset(moment: Complexes, gradient: Complexes) -> Floats:
+def _patches(longitude_rad: Floats, spins: int) -> Ints:
+    """Return the patch of sky of each (scan, spin)."""
+    angle = _ring_rad(spins)
+    meridian = (longitude_rad[:, None] + np.pi * (angle > np.pi)) % (2 * np.pi) // _PATCH_RAD
+    arc = np.arccos(np.cos(angle)) // (np.pi / _ARCS)
+    return np.asarray(meridian * _ARCS + arc, np.int64)
+
+
+def _fit_offset(moment: Complexes, gradient: Complexes, patch: Ints) -> Floats:
     """Return (x, y) and their errors from (scan, spin) arrays.
 
     Only the gradient along the ring weights the data. The one across is far noisier, and
-    least squares would let that noise shrink the answer.
+    least squares would let that noise shrink the answer. The sky's finest scales spill into
+    moment 1, alike in neighbouring rings. So its outer modes are dropped, the Galactic plane
+    is weighted down, and the errors come from the scatter between patches of sky.
     """
     spins = moment.shape[1]
-    modes = np.fft.rfft(gradient.real)
-    # The sky's finest scales spill into the outer modes of moment 1.
-    modes[:, spins // 4 :] = 0
-    lever = np.fft.irfft(modes, spins)
     taper = 1 / (1 + (2 * _POLAR_CAP / np.sin(_ring_rad(spins))) ** 2)
-    moment, gradient = moment * taper, gradient * taper
-    total = np.sum(lever * gradient)
-    if not abs(total):
-        raise ValueError("the sky has no gradient to fit the offsets against")
-    conjugate = np.sum(lever * moment) / total
-    left = moment - conjugate * gradient
-    noise = np.mean(abs(np.fft.rfft([left.real, left.imag])) ** 2, axis=(0, 1))
-    noise = ndimage.uniform_filter1d(noise, 9, mode="mirror")
-    error = np.sqrt(2 * np.sum(abs(np.fft.rfft(lever)) ** 2 * noise)) / (spins * abs(total))
+    passed = np.cos(np.pi / 2 * np.minimum(abs(np.fft.fftfreq(spins)) * 3, 1)) ** 2
+    lever, moment, gradient = (
+        np.fft.ifft(np.fft.fft(values) * passed)
+        for values in (gradient.real, moment * taper, gradient * taper)
+    )
+    lever = lever.real
+    weight = np.ones(moment.shape)
+    for _ in range(3):
+        share = weight * lever
+        if not abs(total := np.sum(share * gradient)):
+            raise ValueError("the sky has no gradient to fit the offsets against")
+        conjugate = np.sum(share * moment) / total
+        left = moment - conjugate * gradient
+        local = ndimage.uniform_filter1d(abs(left) ** 2, max(3, spins // 32), mode="wrap")
+        weight = 1 / np.maximum(local, max(2 * np.median(local), 1e-300))
+        weight /= weight.max()
+    pull, held = (np.zeros(patch.max() + 1, complex) for _ in range(2))
+    np.add.at(pull, patch, share * left / total)
+    np.add.at(held, patch, share * gradient / total)
+    error = np.sqrt(np.sum(abs(pull) ** 2 / np.maximum(abs(1 - held), 1e-6) ** 2) / 2)
     return np.array([[conjugate.real, -conjugate.imag], [error, error]])

@@ -35,6 +35,9 @@ from pixiefw.plugins.transforms.fitting import (
 
 _FIRST_CHANNEL = 3
 """Lower ones hold drifts of the total power."""
+_STRONG = 25.0
+"""Products over their noise, beyond which a channel has a phase of its own."""
+_ALIGNED = 0.7
 
 
 class PhaseFit(Iterated):
@@ -175,11 +178,15 @@ class _Group:
     ) -> None:
         self.channels, self.first, self.second, self.variance = channels, first, second, variance
         ghz = channels.frequency_ghz
-        usable = (np.arange(ghz.size) >= _FIRST_CHANNEL) & (
-            ghz < channels.setup.instrument.passband.high_ghz
+        instrument = channels.setup.instrument
+        # Near the Nyquist frequency a channel holds its mirror image, of the opposite phase.
+        top_ghz = min(
+            instrument.passband.high_ghz, 0.375 * channels.width_ghz * channels.delay_m.size
         )
+        usable = (np.arange(ghz.size) >= _FIRST_CHANNEL) & (ghz < top_ghz)
         self.weight = channel_weights(variance, usable * 1.0)
         self.product = self.weight * (first * second).sum(axis=0)
+        self.strong = abs(self.product) > _STRONG * np.sqrt(len(first)) + 2 * len(first)
 
 
 def _fit_phase(
@@ -201,6 +208,10 @@ def _fit_phase(
     if not score(low) > 0 > score(high):
         raise ValueError("the spectra have no signal to fit, or the answer lies out of range")
     value = brentq(score, low, high, xtol=1e-14)
+    # At a side lobe of the fit, only some of the products line up.
+    aligned = sum(turned(value, g).real.sum() for g in groups)
+    if aligned < _ALIGNED * sum(abs(g.product[g.strong]).sum() for g in groups):
+        raise ValueError("no phase fits the spectra; the answer lies out of range")
     curvature = sum(rate(value, g) ** 2 @ turned(value, g).real for g in groups)
     spread = 0.0
     for group in groups:
