@@ -1,4 +1,4 @@
-"""What effects and corrections add to the cost of the sky + noise run."""
+"""What effects, corrections and null tests add to the cost of the sky + noise run."""
 
 import argparse
 
@@ -13,16 +13,17 @@ ADDITIVE = [
     "solar_heating",
 ]
 CASES = {
-    "additive": (
-        [{"type": name} for name in ADDITIVE],
-        [{"type": "cosmic_ray_cleaning"}, {"type": "thermal_regression"}],
-    ),
+    "additive": {
+        "effects": [{"type": name} for name in ADDITIVE],
+        "transforms": [{"type": "cosmic_ray_cleaning"}, {"type": "thermal_regression"}],
+    },
 }
 ALONE = """gain_drift spin_gain thermometry efficiency bandpass nonlinearity time_constant
 mirror_offset mirror_jitter mirror_transient beam_offset beam_shape far_sidelobe
 spatial_interferometry small_scale_anisotropy"""
-CASES |= {name: ([{"type": name}], []) for name in ALONE.split()}
-CASES["vibration"] = ([{"type": "mirror_jitter", "vibration_hz": 20}], [])
+CASES |= {name: {"effects": [{"type": name}]} for name in ALONE.split()}
+CASES["vibration"] = {"effects": [{"type": "mirror_jitter", "vibration_hz": 20}]}
+CASES["jackknives"] = {"jackknives": "all"}
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("cases", nargs="*", default=list(CASES), help=", ".join(CASES))
@@ -31,10 +32,10 @@ parser.add_argument("--mode", default="distortion")
 args = parser.parse_args()
 
 measure.run(measure.job(1))  # compiles the kernels, which happens once after installation
-mission = {"scans": args.scans, "mode": args.mode}
+# The orbit is shortened so that every null test has retraced rings and a spin reversal.
+mission = {"scans": args.scans, "mode": args.mode, "orbit_days": args.scans / 2 * 18432 / 86400}
 for count, name in enumerate(args.cases):
-    effects, transforms = CASES[name]
     if count % 4 == 0:  # the machine's speed drifts
         base = measure.run(measure.job(args.scans, mission=mission))
-    cost = measure.run(measure.job(args.scans, effects, transforms=transforms, mission=mission))
+    cost = measure.run(measure.job(args.scans, mission=mission, **CASES[name]))
     print(f"{name:24s}{cost}  {cost.cpu_s / base.cpu_s:.2f}× of {base.cpu_s:.1f} CPU-s", flush=True)

@@ -13,7 +13,7 @@ from pixiefw.api import Injector, Stage
 from pixiefw.diagnosing.ladder import next_rung, threshold
 
 TESTS = [{"type": name} for name in ("left_right", "forward_reverse", "spin_dipole")]
-CONFIG = shrunk(jackknives=TESTS, effects=[WHITE], mission={"scans": 144})
+CONFIG = shrunk(jackknives=TESTS, effects=[WHITE], mission={"scans": 144}, source={"lmax": 24})
 
 
 class Deaf(Injector):
@@ -71,7 +71,7 @@ def test_diagnosis_finds_the_effect_and_its_size_in_a_deeper_run(matrix):
     results.attrs["config"] = json.dumps(config | {"effects": None, "source": None})
     ranked = pixiefw.diagnose(results, matrix[1])
     assert list(ranked.index[ranked.group == 1]) == ["mirror_offset"]
-    assert ranked.amplitude.iloc[0] == pytest.approx(0.5, rel=0.2)
+    assert ranked.amplitude.iloc[0] == pytest.approx(0.5, rel=0.5)  # eight rings, another sky
 
 
 def test_degenerate_effects_are_a_group_and_a_clean_run_names_nothing(matrix):
@@ -96,7 +96,7 @@ def test_the_ladder_finds_the_threshold_of_any_power_law(log_true, power):
 
 
 def test_the_commands(command, tmp_path, matrix):
-    effects = [WHITE, {"type": "mirror_offset"}]
+    effects = [WHITE, {"type": "mirror_offset", "delay_um": 0.5}]
     (tmp_path / "c.json").write_text(json.dumps(CONFIG))
     (tmp_path / "d.json").write_text(json.dumps(CONFIG | {"effects": effects}))
     assert command("run d.json -o dirty --workers 1")[0] == 0

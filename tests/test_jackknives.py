@@ -29,9 +29,11 @@ def table(*args, **changes):
 
 
 def test_no_sky_is_left_in_any_test_when_the_noise_is_a_hundred_times_lower():
-    mission = {"mode": "both", "scans": 32, "thin": 1, "spins_per_scan": 128, "orbit_days": 1.14}
+    mission = {"mode": "both", "scans": 32, "thin": 1, "spins_per_scan": 256, "orbit_days": 4.55}
+    mission |= {"spin_reversal_orbits": 0.5}
     config = shrunk(jackknives="all", mission=mission)
     config["effects"] = [WHITE | {"nep_w_rthz": 2e-18}]
+    config["instrument"] |= {"samples_per_stroke": 32, "passband": {"high_ghz": 250.0}}
     config["instrument"] |= {"efficiency": {"Lx": 0.6}, "transmission": {"A": 0.9, "B": 0.9}}
     found = pixiefw.jackknife_table(pixiefw.run(config, workers=1))
     assert len(found) == 24
@@ -75,7 +77,7 @@ MISSIONS = {
     "hot_cold_calibrator": {"scans": 32, "thin": 1},
     "hot_cold_optics": {"scans": 32, "thin": 1},
     "ascending_descending": {"scans": 288},
-    "spin_direction": {},
+    "spin_direction": {"scans": 16, "thin": 1, "spins_per_scan": 256, "orbit_days": 1.14},
 }
 
 

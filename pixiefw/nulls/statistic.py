@@ -14,6 +14,7 @@ FINE, KNEE = "fine", "noise"
 _ROBUST = ("mean", "sky", "ℓ 1–2")
 """Scales with few enough templates for their errors to come from the scatter of patches."""
 _BRIGHT_SHARE = 0.05
+_MARGIN, _FEWEST_PATCHES = 9.0, 4
 
 
 @dataclass(frozen=True)
@@ -58,11 +59,15 @@ def cells(
     fitted = {scale: columns.T @ white for scale, columns in design.templates.items()}
     rest = white - sum(design.templates[scale] @ part for scale, part in fitted.items())
     rest_count = len(white) - sum(map(len, fitted.values()))
-    signs = [*([] if monitor is None else [monitor @ whiten]), *([rest] if leaky else [])]
+    signs = [] if monitor is None else [monitor @ whiten]
+    if leaky:  # the templates can absorb a leak, so the residual alone may not show it
+        signs += [_roughness(white, design), rest]
     leaks = _leaks(signs, design.brightness, len(sigma), draws)
     clean = np.eye(len(leaks)) - leaks @ leaks.T
     free = len(leaks) - leaks.shape[1]
-    robust = [_robust_scores(white @ leak, signs[0] @ leak, design) for leak in leaks.T]
+    robust = []
+    for leak in leaks.T:
+        robust.append(_robust_scores(white @ leak, signs[0] @ leak, monitor is None, design))
     found = {}
     for scale in scales:
         if scale == FINE and rest_count and not signs:
@@ -113,11 +118,23 @@ def _leaks(signs: list[Floats], brightness: Floats, bands: int, draws: float) ->
     return found
 
 
-def _robust_scores(series: Floats, sign: Floats, design: Design) -> dict[str, Floats]:
+def _roughness(values: Floats, design: Design) -> Floats:
+    """Return second differences along each row, with the variance that white values have."""
+    row = np.nonzero(design.kept)[0]
+    first, last = np.searchsorted(row, row), np.searchsorted(row, row, "right") - 1
+    middle = np.clip(np.arange(row.size), first + 1, last - 1)
+    before, at, after = (values.take(middle + step, 0, mode="clip") for step in (-1, 0, 1))
+    return np.where((last - first < 2)[:, None], values, (before - 2 * at + after) / np.sqrt(6))
+
+
+def _robust_scores(
+    series: Floats, sign: Floats, bounded: bool, design: Design
+) -> dict[str, Floats]:
     """Return normal scores of the templates in a series that the sky leaks into.
 
     Samples are weighted down by the scatter of `sign` in their patch, and each error comes from
-    leaving out one patch at a time.
+    leaving out one patch at a time. A leak from the finest scales is no smoother than white,
+    so if `sign` is its rough part the error is `bounded`, and a smooth signal stands out.
     """
     patch: Ints = np.unique(design.patch, return_inverse=True)[1]
     scatter = np.bincount(patch, sign**2) / np.bincount(patch)
@@ -132,8 +149,13 @@ def _robust_scores(series: Floats, sign: Floats, design: Design) -> dict[str, Fl
         np.add.at(share, patch, columns**2)
         np.add.at(pull, patch, columns * series[:, None])
         variance = np.sum((pull - share * value) ** 2 / np.maximum(1 - share, 1e-6), axis=0)
-        t = value / np.sqrt(np.maximum(variance, 1e-300))
         freedom = np.maximum(1 / np.sum(share**2, axis=0) - 1, 1)
+        if bounded:
+            pull[:] = 0
+            np.add.at(pull, patch, columns * (sign * root)[:, None])
+            bound = _MARGIN * np.sum(pull**2, axis=0)
+            variance = np.where(freedom < _FEWEST_PATCHES, variance, np.minimum(variance, bound))
+        t = value / np.sqrt(np.maximum(variance, 1e-300))
         tail = np.maximum(special.stdtr(freedom, -abs(t)), 1e-300)
         scores[scale] = special.ndtri(tail)
         series = series - columns @ (value * (tail < 1e-6))
