@@ -138,3 +138,129 @@ def test_an_unclear_table_is_refused(tmp_path, text, message):
     (tmp_path / "t.txt").write_text(text)
     with pytest.raises(pixiefw.ConfigError, match=message):
         dict(read_table(tmp_path / "t.txt"))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "note,l,,tt,\nlow,2,,1.5,\nnear 3 or 4,3,,2.5,\n",
+        'l,tt,note\n2,1.5,"two,\nlines"\n3,2.5,"x"\n',
+        ",l,tt\n0,2,1.5\n1,3,2.5\n",
+        "sep=;\n2018 best fit;\nL;TT\n-;µK²\n2;1,5\n3;2,5\nSource: a paper;\n",
+        "l\ttt\n\tuK^2\n2\t1.5\n3\t2.5\n",
+        "# l  TT [uK^2]\n2 1.5\n3 2.5  # the last\n",
+        "l tt\n(1) (uK^2)\n2\t\t1.5\n3\t2.5\n",
+        "# 1:l 2:TT\n2, 1.5\n3, 2.5\n",
+        "# l tt ee\n2 3\n2 1.5 0\n3 2.5 0\n",
+    ],
+)
+def test_text_columns_empty_ones_and_units_rows(tmp_path, text):
+    (tmp_path / "t.txt").write_text(text, encoding="utf-8")
+    table = read_table(tmp_path / "t.txt")
+    assert (table["l"].tolist(), table["tt"].tolist()) == ([2, 3], [1.5, 2.5])
+    assert ("tt" in table.units) == ("K" in text)
+
+
+@pytest.mark.parametrize("cell", ["#DIV/0!", "#N/A", "####", "", "NaN", "1e999", "about 2"])
+@pytest.mark.parametrize("row", [0, 1, 2])
+def test_a_bad_cell_never_costs_its_row_in_silence(tmp_path, cell, row):
+    rows = [f"{cell if n == row else n},0.5,1" for n in range(3)]
+    (tmp_path / "t.csv").write_text("\n".join(["x,y,z", *rows]))
+    with pytest.raises(pixiefw.ConfigError, match=f"line {row + 2}: .* column 'x'"):
+        read_table(tmp_path / "t.csv")["x"]
+
+
+def spectra(path, header, **keys):
+    path.write_text(f"{header}\n2,6,0\n3,12,0\n", encoding="utf-8")
+    config = tiny(source={"components": [{"type": "cmb", "path": path} | keys]})
+    return pixiefw.load_config(config).source.components[0].power_spectra(3)[0, 2:]
+
+
+def test_a_header_says_what_its_spectra_are_and_is_not_contradicted(tmp_path):
+    path = tmp_path / "t.csv"
+    for header, keys in [
+        ("ℓ,D_ℓ^TT (µK²),D_ℓ^EE (µK²)", {}),
+        ("L,TT,EE", {"quantity": "Dℓ", "unit": "μK^2"}),
+    ]:
+        np.testing.assert_allclose(spectra(path, header, **keys), 2e-12 * np.pi)
+    np.testing.assert_allclose(spectra(path, "ell,Cl TT,x", unit="K2"), [6, 12])
+    for header, keys, message in [
+        ("l,Dl_TT,x", {"quantity": "Cl", "unit": "K2"}, "'Cl' contradicts the header's 'Dl'"),
+        ("l,TT [K^2],x", {"quantity": "Cl", "unit": "uK2"}, "contradicts the header's 'K2'"),
+        ("l,TT,x", {"unit": "K2"}, 'add quantity = "Dl" or "Cl"'),
+        ("l,Dl_TT,Cl_EE", {"unit": "K2"}, "mix Cl and Dl"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            spectra(path, header, **keys)
+
+
+def test_files_past_the_limits_are_refused(tmp_path):
+    (tmp_path / "a.toml").write_bytes(gzip.compress(b"#" * (10**7 + 1)))
+    with pytest.raises(pixiefw.ConfigError, match="over the limit of 10 MB"):
+        pixiefw.load_config(tmp_path / "a.toml")
+    path = write(tmp_path / "m.fits", partial=True)
+    card = b"NSIDE   = " + b"4".rjust(20)
+    path.write_bytes(path.read_bytes().replace(card, card[:-5] + b"16384"))
+    with pytest.raises(pixiefw.ConfigError, match="NSIDE 16384 is over the limit of 8192"):
+        read_map(path)
+
+
+def test_a_mask_needs_no_unit(tmp_path):
+    path = write(tmp_path / "m.fits")
+    np.testing.assert_array_equal(read_map(path, columns=(0,), unitless=True).values, MAPS[:1])
+
+
+def test_configs_in_any_letter_case(tmp_path):
+    (tmp_path / "a.toml").write_text(
+        'Seed = 1\n[Mission]\nMode = "Both"\nScans = 4\n[INSTRUMENT]\ndetectors = ["LX", "ry"]\n'
+        'Efficiency = {lx = 0.5}\n[Source]\nComponents = [{Type = "CMB", R = 0.1}]\n'
+        '[[Effects]]\nTYPE = "One_Over_F"\nLabel = "Pink"\nKnee_Hz = 2\n'
+    )
+    changes = {"MISSION.Days": 3, "effects.pink.SLOPE": 2, "Map.Nside": 4}
+    assert pixiefw.load_config(tmp_path / "a.toml", changes) == pixiefw.load_config(
+        {
+            "seed": 1,
+            "mission": {"mode": "both", "days": 3},
+            "instrument": {"detectors": ["Lx", "Ry"], "efficiency": {"Lx": 0.5}},
+            "map": {"nside": 4},
+            "source": {"components": [{"type": "cmb", "r": 0.1}]},
+            "effects": [{"type": "one_over_f", "label": "Pink", "knee_hz": 2, "slope": 2}],
+        }
+    )
+    with pytest.raises(pixiefw.ConfigError, match="'seed' and 'Seed' are the same key"):
+        pixiefw.load_config({"seed": 1, "Seed": 2})
+
+
+@pytest.mark.parametrize(
+    ("line", "hint"),
+    [
+        ("days = 1,5", "decimal point"),
+        ("mode = “both”", "straight quotes"),
+        ("mode = both", "in quotes"),
+        (r'path = "C:\Users"', "forward slashes"),
+    ],
+)
+def test_a_slip_in_a_config_is_explained(tmp_path, line, hint):
+    (tmp_path / "a.toml").write_text(f"seed = 1\n{line}\n", encoding="utf-8")
+    with pytest.raises(pixiefw.ConfigError, match=f"line 2.*{hint}"):
+        pixiefw.load_config(tmp_path / "a.toml")
+
+
+def test_all_jackknives_share_the_keys_that_they_have(tmp_path):
+    body = "    def bin(self, ring): ...\n    def finish(self, sums, setup): ...\n"
+    (tmp_path / "own.py").write_text(
+        "from pixiefw.api import Jackknife\n"
+        + "".join(
+            f"class {name}(Jackknife):\n    name = '{name}'\n    {field}: int = 0\n{body}"
+            for name, field in (("a", "cut"), ("b", "other"), ("c", "cut"))
+        )
+    )
+
+    def own(jackknives):
+        config = pixiefw.load_config(tiny(plugins=[tmp_path / "own.py"], jackknives=jackknives))
+        return {j.key: getattr(j, "cut", None) for j in config.jackknives if len(j.name) == 1}
+
+    assert own("all") == {"a": 0, "b": None, "c": 0}
+    assert own([{"type": "All", "cut": 5}, {"type": "c", "cut": 1}]) == {"a": 5, "b": None, "c": 1}
+    with pytest.raises(pixiefw.ConfigError, match="Did you mean 'cut'"):
+        own([{"type": "all", "cutt": 5}])
