@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from types import SimpleNamespace
 
+import dask
 import pytest
 from crashes import same_bits
 from distributed import Client
@@ -55,7 +56,7 @@ def cluster(tmp_path_factory):
     (folder / "site/installed_trap.py").write_text(PLUGIN)
     with ExitStack() as stack:
 
-        def dask(line, **env):
+        def launch(line, **env):
             local = "--host 127.0.0.1 --no-dashboard --dashboard-address 127.0.0.1:0"
             command = [sys.executable, "-m", "dask", *f"{line} {local}".split()]
             env = os.environ | env | {"TRAP": str(folder)}
@@ -64,10 +65,10 @@ def cluster(tmp_path_factory):
             stack.callback(process.kill)
             return process
 
-        scheduler = dask("scheduler --port 0 --scheduler-file scheduler.json")
+        scheduler = launch("scheduler --port 0 --scheduler-file scheduler.json")
         address = json.loads(wait_for(folder / "scheduler.json"))["address"]
         worker = f"worker {address} --nthreads 1 --no-nanny --local-directory ."
-        workers = [dask(worker, PYTHONPATH=str(folder / "site")), dask(worker)]
+        workers = [launch(worker, PYTHONPATH=str(folder / "site")), launch(worker)]
         with Client(address, set_as_default=False) as client:
             client.wait_for_workers(2, timeout=120)
         by_id = {process.pid: process for process in workers}
@@ -120,9 +121,20 @@ def test_a_run_that_loses_every_worker_resumes_elsewhere(cluster, tmp_path, monk
     assert "Resuming after" in caplog.text
 
 
-def test_a_scheduler_that_is_gone_is_named(cluster, monkeypatch):
-    cluster.scheduler.kill()
-    cluster.scheduler.wait()
-    monkeypatch.setattr(module, "CONNECT_S", 0.3)
+def test_a_scheduler_that_dies_is_named(cluster, monkeypatch):
+    result = module.Cluster._result
+
+    def kill_then_wait(*args):
+        cluster.scheduler.kill()
+        return result(*args)
+
+    monkeypatch.setattr(module.Cluster, "_thread_count", lambda _: 1)
+    monkeypatch.setattr(module.Cluster, "_result", kill_then_wait)
+    monkeypatch.setattr(module, "CONNECT_S", 1.0)
+    with (
+        dask.config.set({"distributed.comm.timeouts.connect": "1s"}),
+        pytest.raises(pixiefw.PixiefwError, match=r"was lost.* the same command resumes"),
+    ):
+        pixiefw.run(tiny(), scheduler=cluster.address)
     with pytest.raises(pixiefw.ConfigError, match=f"no Dask scheduler at {cluster.address}"):
         pixiefw.run(tiny(), scheduler=cluster.address)

@@ -151,7 +151,7 @@ def test_an_unclear_table_is_refused(tmp_path, text, message):
         "# l  TT [uK^2]\n2 1.5\n3 2.5  # the last\n",
         "l tt\n(1) (uK^2)\n2\t\t1.5\n3\t2.5\n",
         "# 1:l 2:TT\n2, 1.5\n3, 2.5\n",
-        "# l tt ee\n2 3\n2 1.5 0\n3 2.5 0\n",
+        "# l tt ee bb\n2 4\n2 1.5 0 0\n3 2.5 0 0\n",
     ],
 )
 def test_text_columns_empty_ones_and_units_rows(tmp_path, text):

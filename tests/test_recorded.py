@@ -1,10 +1,11 @@
 import warnings
 
+import helpers
 import numpy as np
 import pytest
 import xarray as xr
 from crashes import same_bits, start
-from helpers import WHITE, cube, observe, seen, tiny
+from helpers import WHITE, cube, observe, seen
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -15,6 +16,11 @@ from pixiefw.exchange import record
 PINK = {"type": "one_over_f"}
 SLOW = {"type": "time_constant", "tau_s": 0.2}
 UNIFORM = {"components": [{"type": "distortion", "y": 1e-5}]}
+
+
+def tiny(**changes):
+    """With few thermometers, since each is an array to write."""
+    return helpers.tiny(thermal={"surfaces": ["baffle", "wall_t2"]}, **changes)
 
 
 def replay(path, **changes):
@@ -53,7 +59,7 @@ def test_a_recording_is_labelled_and_opens_in_plain_xarray(tmp_path):
 
 @pytest.mark.parametrize("scans", [None, [1, 2, 4, 5, 7]])
 def test_injecting_into_a_recording_gives_the_bits_of_one_run(tmp_path, scans):
-    early = [{"type": "optics_emission"}, {"type": "mirror_offset"}]
+    early = [{"type": "beam_offset"}, {"type": "mirror_offset"}]
     late = [SLOW, WHITE, PINK, {"type": "spin_gain"}]
     config = tiny(mission={"scans": 8, "mode": "both", "only_scans": scans})
     steps = {"transforms": [{"type": "phase_fit", "iterations": 1}]}
@@ -81,16 +87,15 @@ def test_gaps_are_flagged_and_counted_and_do_not_spread(uniform, tmp_path):
         gaps.flagged_samples - 64 * strokes, [[4, 0, 0, 0], [0] * 4, [0] * 4, [1] * 4]
     )
     assert gaps.missing_readings[3] - gaps.missing_readings[0] == 8
-    assert gaps.missing_readings[0] == 21 * 2 * 4
+    assert gaps.missing_readings[0] == 3 * 2 * 4
     found = seen(results["sky/distortion"].to_dataset())
     lost_s = float(gaps.flagged_samples.sum()) / 4 / 16
     assert found.integration_time.sum() == pytest.approx(4 * 768 - lost_s)
-    for effects in ([], [SLOW]):
-        clean = cube(replay(uniform[0], effects=effects, mission={"only_scans": [0, 1, 3]}))
-        found = cube(replay(path, effects=effects))
-        tolerance = (0.02 if effects else 1e-6) * float(abs(clean.I).max())
-        print(abs(found.I - clean.I).max() / abs(clean.I).max())
-        np.testing.assert_allclose(found.I, clean.I, rtol=0, atol=tolerance)
+    # A slow detector would carry a bad value into the samples after it, and into the next scan.
+    for scans, effects, error in ([0, 1, 3], [], 1e-10), ([1], [SLOW], 1e-4), ([3], [SLOW], 1e-4):
+        changes = {"effects": effects, "mission": {"only_scans": scans}}
+        clean, found = (cube(replay(p, **changes), workers=1).I for p in (uniform[0], path))
+        np.testing.assert_allclose(found, clean, rtol=0, atol=error * float(abs(clean).max()))
 
 
 @given(st.integers(0, 1000), st.floats(0, 0.999))
@@ -158,7 +163,7 @@ def test_noise_is_not_drawn_twice_from_one_stream(tmp_path):
 def test_a_killed_recording_resumes(uniform, tmp_path, command):
     (tmp_path / "a.json").write_text(pixiefw.load_config(tiny(source=UNIFORM)).model_dump_json())
     line = "record a.json -o out --scans 0-2,3"
-    with start(line, tmp_path, "pixiefw.exchange.recording._put", 50):
+    with start(line, tmp_path, "pixiefw.exchange.recording._put", 12):
         pass
     for path in (tmp_path / "out", *tmp_path.glob("out/*/*.partial")):
         with pytest.raises(pixiefw.ConfigError, match="finished"):

@@ -118,6 +118,7 @@ def test_ctrl_c_saves_what_is_done(folder, resume):
         time.sleep(0.2)
         _, errors = process.communicate(timeout=60)
     assert (process.returncode, "Traceback" in errors) == (130, False)
+    assert "same command resumes" in errors
     assert_unfinished(folder)
     assert 1 <= resume() <= 4
 

@@ -56,9 +56,7 @@ def estimate(job: Job, workers: int | None, cores: int, *, timed: bool) -> Estim
         size = sum(rows.nbytes for rows in binned.maps.values())
         scan_bytes += size / len(probe)
         sums_bytes += size * min(12 * binned.nside**2 / max(binned.pixels.size, 1), len(indices))
-    records = {
-        id(a): a.nbytes for *_, b in partial.binned for a in getattr(b, "records", {}).values()
-    }
+    records = {id(a): a.nbytes for *_, b in partial.binned for a in b.records.values()}
     sums_bytes += sum(records.values()) * len(indices) / len(probe)
     # A worker holds its scan, about as much again in spectra, and two batches of results.
     worker_bytes = 1.5 * job.setup.pool.nbytes + 2 * BATCH_SCANS * scan_bytes

@@ -69,6 +69,8 @@ class _Progress:
         with self._lock, self._background, suppress(Interrupted):
             if kind and self._worth_saving and issubclass(kind, KeyboardInterrupt | Interrupted):
                 self._save()
+                if self._scratch.folder and kind is KeyboardInterrupt:
+                    log.warning("Stopped. The same command resumes the run")
 
     def fold(self, batch: Sequence[int], partial: Partial) -> None:
         with self._lock:

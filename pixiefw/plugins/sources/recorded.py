@@ -129,6 +129,11 @@ class Recorded(Source):
         if flags.any():
             scan.flags = flags
             Observation(scan.setup, scan.plan, scan.power_w, {}, flags).fill_gaps()
+        # A detector with no data has no weight, but a filter carries its end into the next scan.
+        for row in np.flatnonzero(flags.all(axis=(1, 2))) if index + 1 in after else ():
+            edges_w = data.power_w.sel(scan=index + 1, detector=scan.detectors[row])[:, 0].values
+            if (good := np.isfinite(edges_w)).any():
+                scan.power_w[row] = np.median(edges_w[good])
         if np.isfinite(lead_in_w).all():
             scan.power_w[:, -np.shape(lead_in_w)[1] :] = lead_in_w
 
