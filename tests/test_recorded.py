@@ -115,6 +115,17 @@ def test_gaps_are_bridged_from_good_samples_alone(seed, share):
             np.testing.assert_allclose(column, expected)
 
 
+def test_the_least_that_real_data_needs(uniform, tmp_path):
+    own = uniform[1]
+    arrays = {name: (own[name].dims, own[name].values) for name in ("power_w", "calibrator_k")}
+    arrays["flags"] = ("stroke", np.arange(192) == 7)
+    labels = {"scan": own.scan.values, "detector": own.detector.values.astype(object)}
+    xr.Dataset(arrays, labels).transpose().to_zarr(tmp_path / "own.zarr", consolidated=False)
+    results = pixiefw.run(tiny() | replay(tmp_path / "own.zarr"), workers=1)
+    assert (results["gaps"].dropped_strokes == 1).all()
+    np.testing.assert_allclose(results["sky/distortion"].I, cube(replay(uniform[0])).I, atol=1e-3)
+
+
 def test_a_recording_serves_fewer_scans_and_detectors(uniform):
     changes = {"mission": {"scans": 2}, "instrument": {"detectors": ["Ry"], "apodization": "hann"}}
     expected = cube(tiny(source=UNIFORM, **changes))

@@ -92,7 +92,7 @@ class Cluster:
                 log.warning("The cluster has no worker; waiting up to %g s", PATIENCE_S)
             told = True
             time.sleep(_POLL_S / 10)
-        self._threads, self._counted_at = threads, time.monotonic()
+        self._threads, self._counted_at = int(threads), time.monotonic()
         return self._threads
 
     def _result(self, batch: Sequence[int], task: Any) -> Partial:

@@ -86,7 +86,7 @@ def _interpolate(values: Floats, bad: Bools) -> None:
 def _borrow(power_w: Floats, flags: Bools, spins: int) -> None:
     """Fill the points of a spin, in one detector's (stroke, sample), that are never good."""
     values = power_w.reshape(spins, -1, power_w.shape[1])
-    never = flags.reshape(values.shape).all(axis=0)
+    never = np.asarray(flags.reshape(values.shape).all(axis=0))
     if never.all():
         values[:] = 0
         return

@@ -120,7 +120,7 @@ def _read(
         values = np.array([table.column(name, gaps=True) for name in (delay, signal)])
         good = np.isfinite(values).all(axis=0)
         # A pair of columns may be shorter than the table.
-        missing += np.count_nonzero(~np.trim_zeros(good))
+        missing += int(np.count_nonzero(~np.trim_zeros(good)))
         found = split_strokes(values[0, good] * metres, values[1, good]) if good.any() else []
         if not found:
             raise ConfigError(
@@ -128,7 +128,7 @@ def _read(
                 "is it the delay?"
             )
         strokes += found
-    return strokes, int(missing)
+    return strokes, missing
 
 
 @dataclass(frozen=True, eq=False)
@@ -250,7 +250,7 @@ def _fit_shift(
 ) -> tuple[float, float]:
     """Return z, and its error, for a spectrum that is real but for exp(−ikz)."""
     k = RAD_PER_GHZ_M * channels.frequency_ghz
-    scaled = _detected(abs(spectrum), noise) * spectrum / noise
+    scaled = _detected(np.abs(spectrum), noise) * spectrum / noise
     peak = abs(scaled).argmax()
     # A line fixes z only to half a wavelength, so the solution nearest zero is taken.
     start_m = -np.angle(scaled[peak] ** 2) / 2 / k[peak] if is_line else 0.0

@@ -192,8 +192,8 @@ def _read_samples(own: xr.Dataset, power_w: Floats) -> Bools:
     for row in range(len(power_w)):
         power_w[row, strokes] = own.power_w[row].values
         if "flags" in own:
-            given = own["flags"].isel(detector=row, missing_dims="ignore").variable
-            flags[row, strokes] = given.set_dims(own.power_w[row].sizes).values != 0
+            given = own["flags"].isel(detector=row, missing_dims="ignore")
+            flags[row, strokes] = given.broadcast_like(own.power_w[row]).values != 0
     flags |= ~np.isfinite(power_w)
     return flags
 
