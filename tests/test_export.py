@@ -5,8 +5,8 @@ import reference as ref
 from helpers import WHITE, tiny
 
 import pixiefw
+from pixiefw import export
 from pixiefw.api import read_map
-from pixiefw.exchange import export
 
 
 @pytest.fixture(scope="module")

@@ -9,8 +9,9 @@ import pytest
 import xarray as xr
 
 import pixiefw
+from pixiefw import export
+from pixiefw.core import store
 from pixiefw.core.store import FORMAT_VERSION
-from pixiefw.exchange import export
 
 TESTS = Path(__file__).parent
 fingerprints = runpy.run_path(str(TESTS.parent / "scripts/make_sample_store.py"))["fingerprints"]
@@ -51,7 +52,6 @@ def test_the_recording_still_gives_its_cube(folder):
 
 
 def test_a_newer_format_is_refused(tmp_path):
-    store = tmp_path / "results.zarr"
-    xr.Dataset(attrs={"format_version": FORMAT_VERSION + 1}).to_zarr(store, consolidated=False)
+    store.write(store.as_tree({}, {"format_version": FORMAT_VERSION + 1}), tmp_path, 1)
     with pytest.raises(pixiefw.ConfigError, match="upgrade pixiefw"):
         pixiefw.open_results(tmp_path)

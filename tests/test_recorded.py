@@ -10,8 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pixiefw
+from pixiefw import record
 from pixiefw.api import Observation
-from pixiefw.exchange import record
 
 PINK = {"type": "one_over_f"}
 SLOW = {"type": "time_constant", "tau_s": 0.2}

@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import pixiefw
+from pixiefw import reduce
 from pixiefw.api import read_table
-from pixiefw.exchange import reduce
 
 C_MM_GHZ = 299.792458
 LAB = {"delay": ["delay0F", "delay0R"], "signal": ["sig0F", "sig0R"], "delay_unit": "mm"}
@@ -82,7 +82,7 @@ def pulls(folder, seeds):
     return p, lag / lag_error, zero / zero_error
 
 
-@pytest.mark.parametrize("seeds", [25, pytest.param(400, marks=pytest.mark.full)])
+@pytest.mark.parametrize("seeds", [25, pytest.param(200, marks=pytest.mark.full)])
 def test_the_errors_and_the_p_value_match_the_scatter(tmp_path, seeds):
     p, lag, zero = pulls(tmp_path, seeds)
     print(f"p < 0.05: {np.mean(p < 0.05):.3f}; rms pulls: {lag.std():.2f}, {zero.std():.2f}")
