@@ -104,7 +104,7 @@ def _default(field: FieldInfo) -> str:
 def _range(field: FieldInfo) -> str:
     options = get_args(field.annotation) if get_origin(field.annotation) is Literal else ()
     limits = [
-        f"{sign} {getattr(limit, key):g}"
+        f"{sign} {getattr(limit, key):.10g}"
         for key, sign in _LIMITS.items()
         for limit in field.metadata
         if isinstance(getattr(limit, key, None), int | float)

@@ -12,6 +12,7 @@ from pixiefw.core.registry import Registry
 from pixiefw.readers.config import ConfigLike, load_config
 
 _SCAN_DAYS = 16 * 48 / 86_400
+_DURATION = {"days", "scans"}
 
 
 def tiny_config(**changes: Any) -> dict[str, Any]:
@@ -49,11 +50,11 @@ def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any
     """Return a config with changes. Another type of source starts its table afresh."""
     result = {**base, **changes}
     for key, table in changes.items():
-        if isinstance(table, Mapping) and isinstance(old := base.get(key), Mapping):
-            if table.get("type", "sky") == old.get("type", "sky"):
-                result[key] = {**old, **table}
-            if "days" in table and "scans" not in table:
-                result[key].pop("scans", None)
+        if not (isinstance(table, Mapping) and isinstance(old := base.get(key), Mapping)):
+            continue
+        if table.get("type", "sky") == old.get("type", "sky"):
+            replaced = _DURATION if _DURATION & table.keys() else ()
+            result[key] = {k: v for k, v in old.items() if k not in replaced} | dict(table)
     return result
 
 

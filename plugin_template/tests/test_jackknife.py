@@ -8,5 +8,9 @@ test_conformance = conformance(CrosstalkSplit)
 
 def test_it_sees_a_fault_in_one_detector():
     fault = {"type": "efficiency", "detectors": {"Ly": 0.01}, "sides": {}}
-    config = tiny_config(effects=[fault, {"type": "white_noise"}], jackknives=[CrosstalkSplit()])
+    config = tiny_config(
+        mission={"scans": 8, "spins_per_scan": 64},
+        effects=[fault, {"type": "white_noise"}],
+        jackknives=[CrosstalkSplit()],
+    )
     assert pixiefw.run(config)["jackknives/crosstalk_split"].p_value < 1e-6

@@ -1,16 +1,15 @@
 """Commands about plugins."""
 
 import inspect
-from pathlib import Path
 from typing import Annotated
 
 import typer
 from rich.console import Console
 from rich.markdown import Markdown
-from rich.table import Table
 from rich.text import Text
 
 import pixiefw
+from pixiefw.cli.commands.authoring import Files
 from pixiefw.cli.options import warn
 from pixiefw.project import registry_with
 
@@ -20,18 +19,26 @@ app = typer.Typer()
 @app.command()
 def plugins(
     name: Annotated[str | None, typer.Argument(help="A plugin to describe.")] = None,
-    file: Annotated[list[Path] | None, typer.Option(help="Include a local plugin file.")] = None,
+    file: Files = None,
 ) -> None:
     """List the plugins, or describe one."""
     if name:
         Console().print(Markdown(pixiefw.describe(name, file or ())))
         return
-    table = Table("Kind", "Name", "Package", "Summary", box=None)
-    for column in table.columns[:2]:
-        column.no_wrap = True
-    table.columns[2].overflow = "fold"
-    for entry in pixiefw.list_plugins(file or ()):
-        about = entry.error or inspect.cleandoc(entry.plugin.__doc__ or "").split("\n")[0]
-        table.add_row(*map(Text, (entry.kind, entry.name, entry.package, about)))
-    Console().print(table)
+    entries = pixiefw.list_plugins(file or ())
+    kind, key, package = (
+        max(len(getattr(entry, column)) for entry in entries) + 2
+        for column in ("kind", "name", "package")
+    )
+    # One line each, so that grep finds a whole entry; only a terminal cuts it short.
+    console = Console()
+    rows = [("Kind", "Name", "Package", "Summary")]
+    for entry in entries:
+        about = entry.error or inspect.cleandoc(entry.plugin.__doc__ or "")
+        rows.append((entry.kind, entry.name, entry.package, about.split("\n")[0]))
+    for row in rows:
+        line = Text(f"{row[0]:{kind}}{row[1]:{key}}{row[2]:{package}}{row[3]}")
+        if console.is_terminal:
+            line.truncate(console.width, overflow="ellipsis")
+        print(line.plain)
     warn(registry_with(file or ()).problems())
