@@ -28,8 +28,8 @@ def folder(request, tmp_path_factory):
 def test_every_array_reads_as_it_was_written(folder):
     expected = json.loads((folder / "expected.json").read_text())
     assert len(expected) == 3
-    for store, arrays in expected.items():
-        assert fingerprints(folder / store) == arrays
+    for name, arrays in expected.items():
+        assert fingerprints(folder / name) == arrays
 
 
 def test_the_results_can_still_be_used(folder):
