@@ -37,9 +37,7 @@ if __name__ == "__main__":
     sent = pickle.dumps(scan, 5)
     _, add_s, _ = timed(lambda: [sums.add(pickle.loads(sent)) for _ in range(20)])
     print(f"a scan: {scan_s:.2f} CPU-s, and {len(sent) / 1e6:.1f} MB for the client")
-    print(
-        f"adding it: {add_s / 20 * 1e3:.1f} ms, so one client feeds {20 * scan_s / add_s:.0f} threads"
-    )
+    print(f"adding it: {add_s / 20 * 1e3:.1f} ms; a client feeds {20 * scan_s / add_s:.0f} threads")
     with tempfile.TemporaryDirectory(dir=options.folder) as folder:
         scratch = Scratch(Path(folder))
         for _ in range(3):
