@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import pixiefw
 from pixiefw.api import blackbody, blackbody_slope
 from pixiefw.budgeting.analysis import Analysis
-from pixiefw.budgeting.coverage import Coverage, outside_galaxy
+from pixiefw.budgeting.coverage import Coverage, outside_galaxy, ring_sets
 from pixiefw.budgeting.fitting import distortion_shape, estimator
 from pixiefw.budgeting.power import Bands, RingSets
 from pixiefw.budgeting.residuals import Residual
@@ -72,6 +72,29 @@ def test_the_estimator_is_generalised_least_squares(seed, count):
 def test_the_cut_is_in_galactic_latitude():
     theta, _ = hp.Rotator(coord="EG")(*hp.pix2ang(8, np.arange(768)))
     assert np.array_equal(outside_galaxy(8, 20.0), abs(90 - np.degrees(theta)) > 20)
+
+
+def test_neighbouring_rings_and_later_visits_share_a_set():
+    def sets(**mission):
+        return ring_sets(pixiefw.load_config(tiny(mission=mission)).mission)
+
+    assert sets(scans=64, thin=2) == {0: 0, 2: 1, 4: 2, 6: 3}
+    assert sets(scans=32, only_scans=[0, 4, 16, 20]) == {0: 0, 1: 0, 4: 1, 5: 1}
+    assert sets(scans=12) == {0: 0, 1: 1, 2: 2}
+
+
+def test_the_ridge_keeps_the_ends_of_the_stroke_out_of_mu(registry):
+    def weights(**options):
+        config = pixiefw.load_config(tiny(budget={"foregrounds": {"co": []}, **options}))
+        band = Analysis(config, registry).distortions.band
+        mu = band.response(distortion_shape(registry, "mu"))
+        found = band.weights("μ", mu, [band.cmb, *band.foregrounds(config, registry)])
+        by_sample = band.channels.transform(np.eye(64)).real[:, band.used] @ found
+        return np.linalg.norm(by_sample), abs(by_sample[:3]).max()
+
+    (exact, exact_edge), (soft, soft_edge) = weights(ridge=0.0), weights()
+    assert exact <= soft < 1.1 * exact
+    assert soft_edge < exact_edge / 5
 
 
 def _sky(rng, bands, ee, bb):

@@ -74,7 +74,7 @@ class Analysis:
     def band(self, setup: Setup, mode: Mode, stokes: Literal["I", "Q"]) -> Band:
         """Return the channels of a setup that can be fitted."""
         channels = Channels(setup, mode)
-        band = Band(channels, usable(channels, self.options.min_ghz), stokes)
+        band = Band(channels, usable(channels, self.options.min_ghz), stokes, self.options.ridge)
         if not band.ghz.size:
             raise ConfigError("no channel lies between budget.min_ghz and the top of the band")
         return band

@@ -105,7 +105,7 @@ class BModes:
             random_error = np.hypot(share * shared_error, random * (reach - 1))
         else:
             random, random_error = self._independent(alm, coverage)
-        if not found or (residual.of_fit and coverage.unseen):
+        if not found or (residual.fitted and coverage.unseen):
             fixed_error = np.maximum(fixed_error, abs(fixed))
         fixed = fixed if found else nothing
         errors = fixed_error + self._rounding, random_error + self._rounding

@@ -37,7 +37,10 @@ def ring_sets(mission: Mission) -> dict[int, int]:
     A set holds every visit to its rings, so what cancels between visits cancels within it.
     """
     places = sorted({place(mission, index) for index in mission.scan_indices()})
-    return {where: rank % MOST_SETS for rank, where in enumerate(places)}
+    # Neighbours see much the same sky, so a stretch of them counts once, unless it is all.
+    ranks = np.cumsum(np.diff(places, prepend=places[0]) > 1)
+    ranks = ranks if ranks[-1] else np.arange(len(places))
+    return {where: int(rank) % MOST_SETS for rank, where in zip(ranks, places, strict=True)}
 
 
 class Coverage:

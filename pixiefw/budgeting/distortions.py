@@ -126,4 +126,4 @@ class Distortions:
             return whole
         without_each = others @ values * (strokes.mean() / (others @ strokes))[:, None]
         error = statistics.jackknife(without_each) * np.sqrt(coverage.unseen)
-        return np.asarray(np.maximum(error, whole) if residual.of_fit else error)
+        return np.asarray(np.maximum(error, whole) if residual.fitted else error)

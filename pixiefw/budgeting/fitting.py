@@ -81,6 +81,7 @@ class Band:
     channels: Channels
     used: slice
     stokes: Literal["I", "Q"]
+    ridge: float
 
     @property
     def ghz(self) -> Floats:
@@ -105,8 +106,10 @@ class Band:
     def weights(self, name: str, target: Floats, nuisances: Sequence[Floats]) -> Floats:
         """Return the `estimator` of a target."""
         if self.ghz.size > len(nuisances):
+            # Errors are still those of the true covariance.
+            softened = self.covariance * (1 + self.ridge * np.eye(self.ghz.size))
             try:
-                return estimator(target, nuisances, self.covariance)
+                return estimator(target, nuisances, softened)
             except ValueError:
                 pass
         raise ConfigError(

@@ -30,6 +30,11 @@ class BudgetOptions(Model):
     )
     cut_deg: float = Field(20.0, ge=0, le=60, description="Only |b| above this is used.")
     min_ghz: NonNegativeFloat = Field(0.0, description="Only channels from here up are used.")
+    ridge: NonNegativeFloat = Field(
+        0.1,
+        description="Share of each channel's variance added to the covariance that weights the "
+        "fits. At 0 they undo the apodization, and so pick up errors at the ends of the stroke.",
+    )
     lmax: int | None = Field(
         None,
         ge=3,
