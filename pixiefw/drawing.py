@@ -13,6 +13,7 @@ from matplotlib.colors import AsinhNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.patches import Ellipse
+from matplotlib.ticker import LogLocator
 from numpy.typing import ArrayLike
 
 from pixiefw.core.arrays import Floats, Ints, frozen
@@ -63,11 +64,20 @@ def signed(axes: Axes, x: ArrayLike, y: ArrayLike, label: str, **style: Any) -> 
     axes.plot(x, np.where(y > 0, y, np.nan), label=label, **style)
 
 
+def log_x(axes: Axes) -> None:
+    """Make the x axis logarithmic, with plain numbers that do not run into each other."""
+    axes.set_xscale("log", nonpositive="mask")
+    low, high = axes.get_xlim()
+    steps = (1, 2, 5) if high < 40 * low else (1, 3) if high < 1000 * low else (1,)
+    axes.xaxis.set(major_locator=LogLocator(subs=steps), major_formatter="{x:g}")
+    axes.xaxis.minorticks_off()
+
+
 def log_axes(axes: Axes, decades: float = 14) -> None:
     """Make both axes logarithmic, if there is anything above zero, and cut off rounding errors."""
-    values = np.concatenate([np.ravel(line.get_ydata()) for line in axes.lines] or [[]])
+    values = np.concatenate([np.ravel(line.get_ydata()) for line in axes.lines] or [np.zeros(0)])
     values = values[np.isfinite(values) & (values > 0)]
-    axes.set_xscale("log", nonpositive="mask")
+    log_x(axes)
     if values.size:
         axes.set_yscale("log", nonpositive="mask")
         axes.set_ylim(max(values.min(), values.max() / 10**decades) / 2, values.max() * 2)

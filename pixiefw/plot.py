@@ -37,7 +37,7 @@ def maps(results: xr.DataTree, cube: str | None = None, *, frequency_ghz: float 
         )
     data = data.sel(frequency=frequency_ghz, method="nearest")
     where = f"{float(data.frequency):.1f} GHz (ecliptic frame; grey is unseen)"
-    figure = drawing.new(11, 7, f"{drawing.plain(path)} at {where}")
+    figure = drawing.new(11, 7.8, f"{drawing.plain(path)} at {where}")
     panels = figure.subplots(2, 2).ravel()
     for axes, name in zip(panels, "IQU", strict=False):
         values = data[name].values
@@ -55,7 +55,7 @@ def spectra(results: xr.DataTree, cube: str | None = None, *, pixel: int | None 
     data = data.isel(frequency=data.has_sky.values)
     data, where = _select(data, pixel)
     seen = np.count_nonzero(data.integration_time.values)
-    shrinks = np.sqrt(_pixel_correlation(results, data) / seen) if pixel is None else 1.0
+    shrinks = np.sqrt(pixel_correlation(results, data) / seen) if pixel is None else 1.0
     figure = drawing.new(11, 4.5, f"{drawing.plain(path)}, {where}")
     panels = figure.subplots(1, 2, sharey=True)
     for axes, suffix, title in zip(panels, ("", "_imag"), ("Real", "Imaginary"), strict=True):
@@ -73,7 +73,8 @@ def spectra(results: xr.DataTree, cube: str | None = None, *, pixel: int | None 
             if name != "U":
                 axes.plot(ghz, noise, ":", color=colour, label=f"noise of {name}")
         positive = any((np.asarray(line.get_ydata()) > 0).any() for line in axes.lines)
-        axes.set(xscale="log", yscale="log" if positive else "linear")
+        axes.set_yscale("log" if positive else "linear")
+        drawing.log_x(axes)
         axes.set(title=f"{title} part", xlabel="Frequency (GHz)")
     panels[0].set_ylabel("|Intensity| (Jy/sr); circles are negative")
     figure.legend(handles=panels[0].get_legend_handles_labels()[0], loc="outside right center")
@@ -130,8 +131,9 @@ def budget(
     if failed:
         title += f"\nFailed, and not in the sum: {drawing.plain(', '.join(failed))}"
     figure = drawing.new(6.2 * len(parts) + 0.6, 6.4, title)
+    colours: dict[str, str] = {}
     for panel, part in zip(figure.subfigures(1, len(parts), squeeze=False)[0], parts, strict=True):
-        _budget_panel(panel.subplots(), data, part)
+        colours = _budget_panel(panel.subplots(), data, part, colours)
         panel.legend(loc="outside lower center", ncols=3, frameon=False, fontsize="small")
     return figure
 
@@ -173,7 +175,8 @@ def save(
     return written
 
 
-def _budget_panel(axes: Axes, data: xr.Dataset, part: Part) -> None:
+def _budget_panel(axes: Axes, data: xr.Dataset, part: Part, used: dict[str, str]) -> dict[str, str]:
+    """Return the colours of the named terms. One that is in `used` keeps its colour."""
     x: Floats = (data.frequency if part == "spectrum" else data.ell).values
     noise = data[f"{part}_noise"]
     axes.plot(x, noise, color="black", lw=2, ls=(0, (1, 1)), label="noise")
@@ -187,25 +190,31 @@ def _budget_panel(axes: Axes, data: xr.Dataset, part: Part) -> None:
         axes.plot(x, data.bb_tensor, color="0.55", lw=2, label="r = 0.001")
         axes.set(title=f"B modes at |b| > {data.attrs['cut_deg']:g}°", xlabel="Multipole ℓ")
         axes.set_ylabel(r"$C_\ell^{BB}$ (µK² sr)")
-    axes.plot(x, data[f"{part}_total"], color="black", lw=2, label="all terms", zorder=3)
+    total = np.fmax(data[f"{part}_total"], data[f"{part}_total_error"])
+    axes.plot(x, total, color="black", lw=3, label="all terms", zorder=3)
     values, errors = (data[key].transpose("term", ...).values for key in (part, f"{part}_error"))
-    size = np.mean(values / noise.values, axis=1)
+    size = np.mean(np.fmax(values, errors) / noise.values, axis=1)
     order = [row for row in np.argsort(-size) if size[row] > 0]
-    for rank, row in enumerate(order):
-        style: dict[str, Any] = {"color": "0.8", "lw": 0.7, "zorder": 1}
-        if rank < _NAMED_TERMS:
-            style = {"color": drawing.PALETTE[rank], "lw": 1.4, "zorder": 4}
-            style["label"] = drawing.plain(data.term.values[row])
-        elif rank == _NAMED_TERMS:
-            style["label"] = f"{len(order) - rank} smaller" + " terms" * (len(order) > rank + 1)
-        limits = np.flatnonzero(values[row] < errors[row]) if rank < _NAMED_TERMS else []
-        axes.plot(x, np.fmax(values[row], errors[row]), "v-", ms=3.5, markevery=limits, **style)
-        if not len(limits):
-            axes.lines[-1].set_marker("")
+    named = {str(data.term.values[row]): row for row in order[:_NAMED_TERMS]}
+    free = [c for c in drawing.PALETTE if c not in [used.get(term) for term in named]]
+    colours = {term: used.get(term) or free.pop(0) for term in named}
+    for term, row in named.items():
+        random = data[f"{part}_behaviour"].values[row] == "integrates down"
+        limits = np.flatnonzero(values[row] < errors[row])
+        # One mark in each 1/16 of a decade, or they would hide the line.
+        limits = limits[np.unique(np.round(16 * np.log10(x[limits])), return_index=True)[1]]
+        marks: dict[str, Any] = {"marker": "v", "ms": 4, "markevery": limits} if limits.size else {}
+        label = drawing.plain(term) + (" (random)" if random else "")
+        y = np.fmax(values[row], errors[row])
+        axes.plot(x, y, color=colours[term], lw=1.4, zorder=4, label=label, **marks)
+    if rest := order[_NAMED_TERMS:]:
+        lines = axes.plot(x, np.fmax(values, errors)[rest].T, color="0.85", lw=0.6, zorder=1)
+        lines[0].set_label(f"{len(rest)} smaller")
     drawing.log_axes(axes, 9 if part == "spectrum" else 10)
+    return colours
 
 
-def _pixel_correlation(results: xr.DataTree, data: xr.Dataset) -> float:
+def pixel_correlation(results: xr.DataTree, data: xr.Dataset) -> float:
     """Return the factor by which pixels that share a spin raise the variance of a mean."""
     setup = channels(results, data.attrs["mode"]).setup
     strokes, spins = setup.mission.strokes_per_scan, setup.mission.spins_per_scan

@@ -7,6 +7,7 @@ from scipy import special
 
 import pixiefw
 from pixiefw.api import Spectrum
+from pixiefw.reproducing.claims import beams as claims
 
 ARCSEC = np.pi / 648_000
 SIZES = {"samples": 64, "high_ghz": 580.0}
@@ -94,23 +95,8 @@ def test_a_far_sidelobe_sees_the_smoothed_sky_where_it_points():
         )
 
 
-def moments_k(components, effect, detectors=("Lx", "Ly", "Rx", "Ry")):
-    config = tiny(
-        effects=[effect], transforms=[{"type": "spin_moments", "nside": 64, "moments": [1, 2]}]
-    )
-    config["instrument"] |= {"detectors": detectors}
-    config |= {
-        "source": {"components": components},
-        "mission": {"mode": "polarization", "thin": 100},
-    }
-    found = (
-        pixiefw.run(config)["spin_moments/polarization"]["real"].isel(frequency=7).dropna("pixel")
-    )
-    return found / ref.channels(ref.dplanck, "polarization", **SIZES)[7]
-
-
 def test_claim_15_an_offset_times_the_dipoles_gradient():
-    found = moments_k([{"type": "dipole"}], {"type": "beam_offset"}).sel(signs="I", moment=1)
+    found = claims.dipole_moment_k()
     peak = hp.Rotator(coord="GE")(hp.ang2vec(264.021, 48.253, lonlat=True))
     theta, phi = hp.pix2ang(64, found.pixel.values)
     south = peak @ [np.cos(theta) * np.cos(phi), np.cos(theta) * np.sin(phi), -np.sin(theta)]
@@ -122,14 +108,12 @@ def test_claim_15_an_offset_times_the_dipoles_gradient():
 
 
 def test_claims_15_and_16_what_reaches_the_second_moment():
-    sky = [{"type": "dipole"}, {"type": "cmb", "polarized": False}]
-    offset = moments_k(sky, {"type": "beam_offset"}, ["Lx"]).sel(signs="I")
-    first, second = (rms(offset.sel(moment=m).values) for m in (1, 2))
-    alone = rms(moments_k(sky, {"type": "beam_shape"}, ["Lx"]).sel(signs="QU", moment=2).values)
-    common = rms(moments_k(sky, {"type": "beam_shape", "differential": 0}).sel(moment=2).values)
-    paired = rms(moments_k(sky, {"type": "beam_shape"}).sel(signs="QU", moment=2).values)
-    loose = rms(
-        moments_k(sky, {"type": "beam_shape", "tolerance": 1e-4}).sel(signs="QU", moment=2).values
+    first, second = claims.offset_moments_k()
+    alone, paired = claims.false_q_k("Lx"), claims.false_q_k()
+    loose = claims.false_q_k(tolerance=1e-4)
+    sky = {"components": [{"type": "dipole"}, {"type": "cmb", "polarized": False}]}
+    common = rms(
+        claims.moments_k(sky, {"type": "beam_shape", "differential": 0}).sel(moment=2).values
     )
     print(
         f"offset: m=1 {first:.2e} K, m=2 {second:.2e}; "
@@ -144,7 +128,8 @@ def test_claim_16_differential_ellipticity_times_curvature():
     # T = cos²θ, whose second derivatives along and across a meridian differ by 2 sin²θ.
     alm = hp.map2alm(np.cos(hp.pix2ang(8, np.arange(768))[0]) ** 2, lmax=2, iter=20)
     sky = [Given(spectrum=Spectrum(ref.dplanck), alm=alm)]
-    found = moments_k(sky, {"type": "beam_shape", "ellipticity": 0}).sel(signs="I", moment=2)
+    found = claims.moments_k({"components": sky}, {"type": "beam_shape", "ellipticity": 0})
+    found = found.sel(signs="I", moment=2)
     expected = 3e-3 * R**2 / 8 * 2 * np.sin(hp.pix2ang(64, found.pixel.values)[0]) ** 2
     assert rms(found.values - [expected, 0 * expected]) < 0.01 * rms(expected)
 

@@ -3,11 +3,14 @@
 import numpy as np
 import pytest
 import reference as ref
-from helpers import NO_SKY, WHITE, added_w, cube, observe, rms, seen, sky_mean, tiny
+from helpers import NO_SKY, WHITE, added_w, cube, observe, rms, sky_mean, tiny
 from scipy import signal
+from verdicts import differing
 
 import pixiefw
 from pixiefw.api import Injector, Stage
+from pixiefw.reproducing import bench
+from pixiefw.reproducing.claims import calibration as claims
 
 SIZES = {"samples": 64, "high_ghz": 580.0}
 CALIBRATION = {"type": "calibration", "iterations": 1, "top_ghz": 500}
@@ -36,30 +39,11 @@ def test_gain_drift_has_its_rms_and_knee_and_is_smooth_across_scans():
     assert abs(np.corrcoef(np.diff(found))[0, 1]) < 0.05
 
 
-def ten_hours(effects, **changes):
-    config = {"seed": 1, "mission": {"scans": 2}, "map": {"nside": 16}, "effects": effects}
-    return (
-        config
-        | {"instrument": {"samples_per_stroke": 128, "passband": {"high_ghz": 1150}}}
-        | changes
-    )
-
-
 def test_claim_13_gain_errors_in_the_cubes():
-    effects = [
-        WHITE,
-        {"type": "gain_drift"},
-        {"type": "spin_gain"},
-        {"type": "spin_gain", "detectors": ["Lx"]},
-    ]
-    config = ten_hours(effects, output={"effect_cubes": True})
-    results = pixiefw.run(config | {"mission": {"scans": 4}})["effects"]
-    drift = results["gain_drift/distortion"].to_dataset()
-    per_pixel = seen(drift).I_noise.values[:, 0] * np.sqrt(seen(drift).integration_time.values[0])
-    in_ten_hours = per_pixel / np.sqrt(36_864)
-    common, alone = (
-        seen(results[f"{k}/distortion"].to_dataset()) for k in ("spin_gain", "spin_gain_2")
+    drift, common, alone = map(
+        claims.gain_cubes().get, ("gain_drift", "spin_gain", "lone_spin_gain")
     )
+    in_ten_hours = bench.noise_in(drift, 36_864)
     print("drift in 10 h:", in_ten_hours[[1, 2, 3, 5, 14]], abs(sky_mean(drift))[[1, 2, 3, 5, 14]])
     print(
         "spin gain:", *(rms(np.hypot(c.Q, c.U).values, 1)[[1, 3, 5, 14]] for c in (common, alone))
@@ -76,8 +60,7 @@ def test_claim_13_gain_errors_in_the_cubes():
 
 
 def test_claim_13_the_calibrator_measures_the_gain_to_parts_per_million():
-    config = ten_hours([WHITE], transforms=[CALIBRATION], source=NO_SKY, mission={"scans": 48})
-    fit = pixiefw.run(config)["fits/calibration"]
+    fit = claims.gain_fit()
     slope = 5e-3 * ref.channels(ref.dplanck, samples=128, high_ghz=1150.0)[2:27]
     expected = 212 * np.sqrt(944 / (4 * 18432)) / np.linalg.norm(slope)
     print(
@@ -86,6 +69,10 @@ def test_claim_13_the_calibrator_measures_the_gain_to_parts_per_million():
     assert rms(fit.mean_gain_error) == pytest.approx(expected, rel=0.25)
     assert rms(fit.mean_gain - 1) == pytest.approx(expected, rel=0.5)
     assert not fit.drift_applied.any()
+    assert differing(claims.gain) == [
+        "Each its own: worst channel (Jy/sr)",
+        "In one detector: worst channel",
+    ]
 
 
 class Steps(Injector):
@@ -113,19 +100,17 @@ def test_a_drift_is_followed_and_applied_to_stowed_scans():
 
 
 def test_claim_14_an_error_of_absolute_temperature():
-    effect = {"type": "thermometry", "read_noise_k": 0}
-    config = tiny(source=NO_SKY, effects=[effect], mission={"calibrator_k": [2.725]})
-    found = sky_mean(cube(config | {"instrument": {}}))[2:60]
+    shift, left = claims.thermometer_error()
     slope = ref.channels(ref.dplanck)[2:60]
-    shift = found @ slope / (slope @ slope)
     bend = ref.channels(
         lambda g: (ref.planck(g, 2.726) - 2 * ref.planck(g) + ref.planck(g, 2.724)) / 2e-6
     )[2:60]
     expected = 1e-10 * (bend - slope * (bend @ slope) / (slope @ slope))
-    print(f"{abs(found - shift * slope).max():.2e} Jy/sr are left")
+    print(f"{abs(left).max():.2e} Jy/sr are left")
     assert shift == pytest.approx(1e-5, rel=1e-4)
-    np.testing.assert_allclose(found - shift * slope, expected, atol=1e-5)
+    np.testing.assert_allclose(left, expected, atol=1e-5)
     assert abs(expected).max() == pytest.approx(1.1e-2, rel=0.1)
+    assert differing(claims.thermometry) == ["Peak (Jy/sr)"]
 
 
 @pytest.mark.parametrize("stretch", [0, 3e-5])
@@ -149,16 +134,7 @@ def test_wiens_law_and_the_lines_give_the_absolute_temperature(stretch):
 
 
 def test_claim_22_the_double_differences():
-    known = {"mission": {"scans": 1}, "instrument": {"detectors": ["Lx"]}, "source": WARM_SKY}
-    effect = {"type": "efficiency", "detectors": {"Lx": 0.01}, "sides": {"A": 0.05, "B": -0.01}}
-
-    def summed(t_a, t_b):
-        total = 0
-        for port, kelvin in (("A", t_a), ("B", t_b)):
-            config = tiny(effects=[effect], **known)
-            config["mission"] |= {"calibrator_ports": [port], "calibrator_k": [kelvin]}
-            total += ref.transform(observe(config).power_w[0, 0]).real / ref.WATTS
-        return total / ref.rolloff(ref.WIDTH_GHZ["distortion"] * np.arange(32))
+    summed = claims.calibrator_sum
 
     def one_polarization(kelvin):
         return ref.channels(lambda ghz: ref.planck(ghz, kelvin), **SIZES)[:30] / 2
@@ -172,6 +148,7 @@ def test_claim_22_the_double_differences():
     np.testing.assert_allclose(second[:30], -2 * d * (hot - cold), rtol=1e-6, atol=1e-3)
     sky_term = summed(2.725, 2.725)[:30] - 2 * d * cold
     np.testing.assert_allclose(sky_term, d * 2 * one_polarization(2.726), rtol=1e-6, atol=1e-3)
+    assert len(differing(claims.double_differences)) == 2
 
 
 @pytest.mark.parametrize("known", [{}, {"transmission": {"A": 0.9, "B": 0.8}}])
@@ -200,26 +177,13 @@ def test_calibration_recovers_m_d_and_epsilon_against_frequency(known):
 
 
 def test_claim_23_the_calibrators_excursions():
-    config = {
-        "seed": 1,
-        "mission": {"scans": 4},
-        "source": NO_SKY,
-        "instrument": {"detectors": ["Lx"]},
-    }
-    hot, cold = (scan.power_w[0, :, :100].mean() for scan in observe(config, 0, 2))
+    share, signal, noise = claims.excursion()
     # Half of the load comes through the calibrator's port.
-    swing = 2 * (hot - cold) / (hot + cold)
-    noisy = config | {"mission": {"scans": 1}, "effects": [WHITE], "map": {"nside": 1}}
-    found = seen(cube(noisy))
-    ratio = (
-        5e-3
-        * ref.channels(ref.dplanck)
-        / (found.I_noise[:, 0] * np.sqrt(found.integration_time[0] / 18432) + 1e-9)
-    )
-    band = found.frequency.values[ratio.values > 1e3]
-    print(f"±{swing:.3%}; S/N over 1000 from {band[1]:.0f} to {band[-1]:.0f} GHz")
-    assert swing == pytest.approx(0.0073, abs=5e-5)
-    assert (ratio[2:30] > 1e3).all()
+    assert 2 * share == pytest.approx(0.0073, abs=5e-5)
+    expected = 5e-3 * ref.channels(ref.dplanck)[2:30]
+    np.testing.assert_allclose(signal[2:30], expected, rtol=1e-4)
+    assert (expected / noise[2:30] > 1e3).all()
+    assert differing(claims.excursions) == ["Change of the detector's load (%)"]
 
 
 def test_nonlinearity_is_the_parabola_and_its_fit_undoes_it():

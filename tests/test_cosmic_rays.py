@@ -3,11 +3,13 @@ import pytest
 import reference as ref
 from helpers import NO_SKY, WHITE, added_w, cube, observe, rms, seen, sky_mean, tiny
 from scipy import signal, stats
+from verdicts import differing
 
 import pixiefw
 from pixiefw.api import Injector, Random, Stage
 from pixiefw.plugins.effects.cosmic_rays import CosmicRay
 from pixiefw.plugins.transforms.cosmic_ray_cleaning import CosmicRayCleaning
+from pixiefw.reproducing.claims import noise as claims
 
 HITS = {"type": "cosmic_ray"}
 CLEANING = {"type": "cosmic_ray_cleaning"}
@@ -51,28 +53,18 @@ def test_times_are_poisson_and_energies_follow_their_law(name, law):
 
 
 def test_claim_10_size_and_number_of_hits():
-    (pulses,) = added_w(short([HITS | {"rate_hz": 0.2}]), 0, 1, 2)[:1] / SIGMA_W
-    starts = np.flatnonzero(np.diff(pulses) > 1) + 1
-    starts = starts[1:-1][(np.diff(starts)[:-1] > 40) & (np.diff(starts)[1:] > 40)]
-    matched = rms([np.linalg.norm(pulses[start : start + 40]) for start in starts])
-    results = pixiefw.run(short([WHITE, HITS], transforms=[CLEANING]))
-    in_two_years = float(results["fits/cosmic_ray_cleaning"].rate_hz.mean()) * 3424 * 18432
-    above = np.mean(added_w(short([HITS])) > SIGMA_W / 10)
-    print(pulses[starts].max(), matched, in_two_years, above)
-    assert pulses[starts].max() == pytest.approx(18.2, abs=0.15)
+    peak, matched, in_two_years, above = claims.hits()
+    print(peak, matched, in_two_years, above)
+    assert peak == pytest.approx(18.2, abs=0.15)
     assert matched == pytest.approx(17.2, abs=0.4)
     assert in_two_years == pytest.approx(1.5 * 6.31e7, rel=0.03)
     assert above == pytest.approx(0.05, abs=0.01)
-
-
-def power_over_noise(effect):
-    found, noise = (seen(cube(short([e], map={"nside": 8}))) for e in (effect, WHITE))
-    return ((found.I**2 + found.I_imag**2) / (2 * noise.I_noise**2 + 1e-99)).mean("pixel").values
+    assert differing(claims.cosmic_rays) == ["S/N of the whole pulse", "Hits in two years"]
 
 
 @pytest.mark.parametrize("rate_hz", [1, 2])
 def test_claim_11_uncleaned_hits(rate_hz):
-    ratio = power_over_noise(HITS | {"rate_hz": rate_hz})
+    ratio = claims.power_over_noise("cosmic_ray", rate_hz=rate_hz)
     hz = np.arange(512) / 4
     expected = 2 * rate_hz * ENERGY_J**2 / 2e-16**2 / (1 + (2 * np.pi * hz * 0.007) ** 2)
     print(f"{rate_hz} Hz: {ratio[3:30].mean():.2f} times the noise's power below 600 GHz")
@@ -88,9 +80,10 @@ def test_claim_11_the_papers_model_of_the_residual():
         added_w(short([e | {"tau_s": 0.05, "rate_hz": 0.2}]), 0, 1, 2, 3) for e in (HITS, model)
     )
     assert left.var() / whole.var() == pytest.approx(0.01, rel=0.1)
-    ratio = power_over_noise(model)[3:30].mean()
+    ratio = claims.power_over_noise(model["type"])[3:30].mean()
     print(f"the model leaves {ratio:.2%} of the noise's power")
     assert ratio == pytest.approx(6.24 * 0.022 * (np.pi / (1 + np.pi**2)) ** 2, rel=0.2)
+    assert len(differing(claims.cosmic_ray_noise)) == 2
 
 
 def test_frame_heating_has_its_spectrum_and_no_mean():

@@ -3,11 +3,13 @@
 import numpy as np
 import pytest
 import reference as ref
-from helpers import NO_SKY, WHITE, added_w, cube, observe, rms, seen, sky_mean, tiny
+from helpers import NO_SKY, WHITE, added_w, observe, rms, tiny
 from scipy import signal
+from verdicts import differing
 
 import pixiefw
 from pixiefw.api import Injector, Stage
+from pixiefw.reproducing.claims import mirror as claims
 
 GHZ = ref.WIDTH_GHZ["distortion"] * np.arange(512)
 DUSTY = {"components": [{"type": "cib", "contrast": 0}, {"type": "distortion", "delta_t_k": 1e-3}]}
@@ -20,14 +22,8 @@ def paper(effects, **changes):
     return config | {"instrument": changes.get("instrument", {})}
 
 
-def mean_spectrum(config):
-    found = cube(config)
-    return sky_mean(found) + 1j * sky_mean(found, "I_imag")
-
-
 def test_claim_17_a_fixed_offset_turns_the_phase():
-    true = mean_spectrum(paper([])).real
-    ratio = mean_spectrum(paper([{"type": "mirror_offset", "delay_um": 7}]))[8:200] / true[8:200]
+    ratio = claims.offset_spectrum(7)[8:200] / claims.offset_spectrum(0).real[8:200]
     phase = 2e9 * np.pi * GHZ[8:200] * 7e-6 / ref.C
     print(f"269 GHz: Im/S {ratio[6].imag:.4f}, Re/S {ratio[6].real - 1:.2e}")
     np.testing.assert_allclose(ratio.imag, np.sin(phase), rtol=1e-3)
@@ -37,12 +33,11 @@ def test_claim_17_a_fixed_offset_turns_the_phase():
 
 @pytest.mark.parametrize(("delay_um", "limit"), [(7, 1e-6), (-60, 1e-2)])
 def test_claim_17_one_fitted_phase_removes_it(delay_um, limit):
-    effects = [{"type": "mirror_offset", "delay_um": delay_um}]
-    results = pixiefw.run(paper(effects, transforms=[{"type": "phase_fit", "iterations": 3}]))
-    left = abs(sky_mean(results["sky/distortion"].to_dataset()) - mean_spectrum(paper([])).real)
+    fitted_um, left = claims.offset_fitted(delay_um)
     print(f"{delay_um} µm leaves {left[:53].max():.1e} Jy/sr below 1 THz")
-    assert float(results["fits/phase_fit"].delay_um) == pytest.approx(delay_um, rel=1e-8)
+    assert fitted_um == pytest.approx(delay_um, rel=1e-8)
     assert left[:53].max() < limit
+    assert differing(claims.fixed_offset) == ["Change of the real part"]
 
 
 def test_the_phase_is_fitted_from_polarization_when_stowed():
@@ -55,19 +50,7 @@ def test_the_phase_is_fitted_from_polarization_when_stowed():
 
 
 def test_claim_18_jitter_loses_a_little_and_adds_less():
-    jitter = {"type": "mirror_jitter"}
-    loss = []
-    for component, channel in zip(DUSTY["components"][::-1], (14, 78), strict=True):
-        # The noise is odd in the jitter, so it cancels from the mean with the reversed jitter.
-        true, *pair = (
-            mean_spectrum(paper(effects, source={"components": [component]})).real[channel]
-            for effects in ([], [jitter], [jitter, Reverse()])
-        )
-        loss.append(1 - np.mean(pair) / true)
-    noise = cube(
-        paper([jitter], source={"components": [{"type": "distortion", "delta_t_k": 5e-3}]})
-    )
-    ratio = float((cube(paper([WHITE])).I_noise[5:50, 0] / noise.I_noise[5:50, 0]).mean())
+    loss, ratio = [claims.jitter_loss(14), claims.jitter_loss(78)], claims.noise_over_jitter()
     print(f"loss {loss}; noise {ratio:.0f} times below the detectors' with a 5 mK signal")
     np.testing.assert_allclose(
         loss, (2e9 * np.pi * GHZ[[14, 78]] * 80e-9 / ref.C) ** 2 / 2, rtol=0.05
@@ -79,14 +62,6 @@ def test_claim_18_jitter_loses_a_little_and_adds_less():
         2e-16 * np.sqrt(128 / 4) * rms(ref.WINDOWS["quartic"](z / z[-1])) / rms(slope * 80e-9)
     )
     assert ratio == pytest.approx(expected, rel=0.1)
-
-
-class Reverse(Injector):
-    name = "reverse"
-    stage = Stage.MIRROR
-
-    def apply(self, scan, random):
-        scan.delay_error_m *= -1
 
 
 def delay_errors_m(effect, *scans):
@@ -134,23 +109,20 @@ def test_the_time_constant_is_the_recursion_through_scan_borders():
 
 
 def test_claim_20_forward_less_reverse_shows_the_time_constant():
-    config = paper([{"type": "time_constant"}], mission={"scans": 1, "calibrator_ports": ["B"]})
-    power_w, plain_w = (observe(c).power_w[0] for c in (config, config | {"effects": []}))
-    forward, reverse, true = map(ref.transform, (power_w[2], power_w[3, ::-1], plain_w[2]))
+    *strokes_w, tau_s, left_share = claims.lag()
+    forward, reverse, true = map(ref.transform, strokes_w)
     pole = np.exp(-1 / (256 * 0.007))
     response = (1 - pole) / (1 - pole * np.exp(-2j * np.pi * np.arange(512) / 1024))
     band = slice(8, 200)
     np.testing.assert_allclose(
         ((forward - reverse) / true / 2j)[band], response.imag[band], rtol=1e-3
     )
-    results = pixiefw.run(config | {"transforms": [{"type": "time_constant_fit"}]})
-    tau_s = results["fits/time_constant_fit"].tau_s.values
     print(f"τ = {tau_s}; phase in channel 14: {np.angle(forward / true)[14]:.4f}")
     np.testing.assert_allclose(np.exp(-1 / (256 * tau_s)), 0.572, atol=5e-4)
     np.testing.assert_allclose(2 * np.pi * 3.5 * tau_s, 0.154, atol=5e-4)
     np.testing.assert_allclose(tau_s, 0.007, rtol=1e-6)
-    truth = seen(cube(config | {"effects": []})).I
-    assert abs(seen(results["sky/distortion"].to_dataset()).I - truth).max() < 1e-6 * truth.max()
+    assert left_share < 1e-6
+    assert differing(claims.time_constant) == ["Gain for steady power"]
 
 
 @pytest.mark.parametrize(

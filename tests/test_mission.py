@@ -1,14 +1,16 @@
 import healpy as hp
 import numpy as np
 import pytest
-from helpers import NO_SKY, cube, observe, tiny
+from helpers import NO_SKY, observe, tiny
 from hypothesis import given
 from hypothesis import strategies as st
+from verdicts import differing
 
 import pixiefw
 from pixiefw.core.instrument import Passband
 from pixiefw.core.mission import Mission
 from pixiefw.core.setup import Setup
+from pixiefw.reproducing.claims import mission as claims
 
 
 @pytest.mark.parametrize(
@@ -21,17 +23,17 @@ def test_claim_1_strokes_and_channels(mode, count, width_ghz, reach_mm, step_um)
     ghz, delay_m = results[f"sky/{mode}"].frequency.values, pixiefw.channels(results).delay_m
     np.testing.assert_allclose(ghz, width_ghz * np.arange(count), rtol=2e-5)
     assert delay_m.size == 1024
+    # The same again, from where a line lands and how fast its fringes pass.
+    assert claims.line_in_cube(mode) == pytest.approx(
+        (count, width_ghz, step_um * 256e-6), rel=1e-3
+    )
     np.testing.assert_allclose(np.diff(delay_m) * 1e6, step_um, atol=0.005)
     assert np.diff(delay_m)[0] * 512e3 == pytest.approx(reach_mm, abs=0.005)
 
 
 def test_claim_2_integration_time():
     assert Mission(days=730.5).scan_count * Setup().samples_per_scan == 3424 * 4608 * 1024
-    # The next three half years retrace these rings.
-    instrument = {"samples_per_stroke": 8, "detectors": ["Lx"]}
-    time_s = (
-        4 * cube({"seed": 1, "instrument": instrument, "source": NO_SKY}).integration_time.values
-    )
+    time_s = claims.two_year_time_s()
     latitude = hp.pix2ang(64, np.arange(time_s.size), lonlat=True)[1]
     ranked = np.sort(time_s)[::-1]
     equator_s = time_s[abs(latitude) < 1].mean()
@@ -42,6 +44,12 @@ def test_claim_2_integration_time():
     assert time_s[:4].mean() == pytest.approx(89_000, rel=0.03)
     assert time_s[4:12].mean() == pytest.approx(34_000, rel=0.03)
     assert ranked[-1] / 4 == pytest.approx(199, rel=0.04)
+    assert differing(claims.coverage) == ["The 4 pixels at a pole (s)"]
+
+
+def test_claim_3_the_tophats_second_moment():
+    (found,) = claims.beam_width.measure()
+    assert found.ours == pytest.approx(2.65 / 4 * np.sqrt(8 * np.log(2)), rel=1e-3)
 
 
 def test_the_calibrator_swaps_each_scan_and_changes_temperature_every_two():

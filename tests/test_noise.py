@@ -5,9 +5,11 @@ from helpers import NO_SKY, WHITE, added_w, coarse, cube, rms, seen, tiny
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import signal, stats
+from verdicts import differing
 
 import pixiefw
 from pixiefw.api import Random, add_power_law
+from pixiefw.reproducing.claims import mission, noise
 
 PINK = {"type": "one_over_f"}
 
@@ -54,19 +56,7 @@ def test_one_over_f_can_be_shared(shared, expected):
     ("mode", "name", "expected"), [("polarization", "Q", 74.9), ("distortion", "I", 212)]
 )
 def test_claim_4_noise_of_a_pixel(mode, name, expected):
-    config = {
-        "seed": 1,
-        "mission": {"mode": mode, "scans": 8, "spins_per_scan": 192},
-        "instrument": {"apodization": "none"},
-        "map": {"nside": 4},
-        "source": NO_SKY,
-        "effects": [WHITE],
-    }
-    # Pixels much larger than a spin are independent, so their noise scales to 944 s.
-    found = seen(cube(config)).isel(frequency=slice(1, None))
-    found = found.isel(pixel=found.integration_time.values > 1500)
-    scale = found.passband * np.sqrt(found.integration_time / 944)
-    measured, stored = (rms((found[key] * scale).values) for key in (name, f"{name}_noise"))
+    measured, stored = mission.pixel_noise(mode, name)
     print(f"{name}: {measured:.1f} Jy/sr in the cube, {stored:.1f} stored")
     assert measured == pytest.approx(expected, rel=0.03)
     assert stored == pytest.approx(expected, rel=0.03)
@@ -104,32 +94,32 @@ def test_channel_correlation_is_that_of_the_cube(window):
     [("distortion", 14, 0.1 / 3.5), ("polarization", 7, 0.1 / 1.75)],
 )
 def test_claim_12_one_over_f_falls_with_frequency(mode, channel, expected):
-    config = coarse(mission={"mode": mode, "thin": 6}, source=NO_SKY)
-    config["instrument"]["samples_per_stroke"] = 128
-    white, pink = (seen(cube(config | {"effects": [effect]})) for effect in (WHITE, PINK))
-    ratio = (pink.Q**2 / white.Q_noise**2 + pink.U**2 / white.U_noise**2).mean("pixel").values / 2
+    found = noise.pink_over_white(mode)
+    ratio = found.values
     slope = np.polyfit(np.log(np.arange(5, 30)), np.log(ratio[5:30]), 1)[0]
     print(f"{mode}: {ratio[channel]:.2%} of white noise, slope {slope:.3f}")
-    assert float(pink.frequency[channel]) == pytest.approx(269, abs=0.1)
+    assert float(found.frequency[channel]) == pytest.approx(269, abs=0.1)
     assert ratio[channel] == pytest.approx(expected, rel=0.05)
     assert slope == pytest.approx(-1, abs=0.04)
 
 
 def test_claim_12_the_transform_whitens_stripes():
-    config = coarse(source=NO_SKY, effects=[PINK], transforms=[{"type": "direct_binning"}])
-    config["mission"]["mode"] = "polarization"
-    config["instrument"]["detectors"] = ["Lx"]
-    results = pixiefw.run(config | {"map": {"nside": 32}})
+    binned, transformed = noise.half_year_maps("one_over_f")
 
     def low_over_high(sky):
         power = hp.anafast(sky - sky.mean(), lmax=40)
         return power[2:12].mean() / power[30:].mean()
 
-    direct = low_over_high(results["direct_binning/polarization"].I.values[0])
-    through = [low_over_high(sky) for sky in results["sky/polarization"].I.values[4:8]]
+    direct = low_over_high(binned[0])
+    through = [low_over_high(sky) for sky in transformed[0, 4:8]]
     print(f"C_l at 2-11 over 30-40: {direct:.1f} binned, {np.mean(through):.2f} transformed")
     assert direct > 4
     assert np.mean(through) == pytest.approx(1, abs=0.2)
+    stripes = noise.one_over_f.measure()[:2]
+    assert [f.ours for f in stripes] == pytest.approx([direct, np.mean(through)], rel=0.01)
+    assert differing(noise.one_over_f) == ["Channel nearest 270 GHz"]
+    b_modes = hp.anafast(binned, lmax=40, iter=0)[2]
+    np.testing.assert_allclose(noise.power_spectrum(binned[1:], 40), b_modes, rtol=1e-6)
 
 
 def test_white_noise_has_its_nep():

@@ -1,28 +1,18 @@
 import numpy as np
 import pytest
 import reference as ref
-from helpers import NO_SKY, added_w, seen, tiny
+from helpers import NO_SKY, added_w, tiny
+from verdicts import differing
 
 import pixiefw
+from pixiefw.reproducing.claims import noise as claims
 
 SINE = {"type": "periodic", "spin_harmonic": 2, "amplitude_w": 1e-15}
 
 
-def sine_run(window, **changes):
-    config = tiny(source=NO_SKY, effects=[SINE], transforms=[{"type": "direct_binning"}], **changes)
-    return pixiefw.run(config | {"instrument": {"detectors": ["Lx"], "apodization": window}})
-
-
-def as_fringe_amplitude(results):
-    found = seen(results["sky/distortion"].to_dataset())
-    watts = ref.WATTS / 2 * ref.WIDTH_GHZ["distortion"] * found.passband
-    return (np.hypot(found.Q, found.U) * watts / 1e-15).median("pixel").values
-
-
 @pytest.mark.parametrize(("window", "factor", "slope"), [("none", 18, -2), ("quartic", 46, -3.9)])
 def test_claim_5_the_transform_suppresses_a_spin_sine(window, factor, slope):
-    results = sine_run(window, map={"nside": 16})
-    found = as_fringe_amplitude(results)
+    found = claims.sine_through_fts(window)
     turn = np.cos(2 * np.radians(30) * (np.arange(1024) - 511.5) / 1024)
     np.testing.assert_allclose(
         found[:40],
@@ -37,18 +27,15 @@ def test_claim_5_the_transform_suppresses_a_spin_sine(window, factor, slope):
 
 
 def test_claim_5_direct_binning_passes_it_whole():
-    config = tiny(source=NO_SKY, effects=[SINE], transforms=[{"type": "direct_binning"}])
-    stowed = {"mode": "polarization", "scans": 2}
-    found = seen(
-        pixiefw.run(config | {"mission": stowed})["direct_binning/polarization"].to_dataset()
-    )
+    found = claims.sine_binned()
     np.testing.assert_allclose(np.hypot(found.Q, found.U), 1e-15, rtol=0.02)
     total_w = ref.WATTS * ref.interferogram(ref.planck, 0.0, 580.0)
     np.testing.assert_allclose(found.I, total_w, rtol=1e-6)
+    assert len(differing(claims.spin_sine)) == 4
 
 
 def test_sample_demodulation_removes_it():
-    assert as_fringe_amplitude(sine_run("quartic", map={"demodulation": "sample"})).max() < 1e-9
+    assert claims.sine_through_fts("quartic", "sample").max() < 1e-9
 
 
 def test_a_period_runs_on_across_scans():

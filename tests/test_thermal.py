@@ -4,12 +4,14 @@ import numpy as np
 import pytest
 import reference as ref
 import xarray as xr
-from helpers import NO_SKY, WHITE, added_w, cube, observe, rms, seen, sky_mean, tiny
+from helpers import NO_SKY, WHITE, added_w, observe, rms, seen, tiny
 from scipy import stats
+from verdicts import differing
 
 import pixiefw
 from pixiefw.core.mission import Mission
 from pixiefw.core.thermal import Thermal
+from pixiefw.reproducing.claims import emission as claims
 
 SIZES = {"samples": 64, "high_ghz": 580.0}
 GLOW = [{"type": "optics_emission"}, {"type": "stray_light"}, {"type": "calibrator_reflection"}]
@@ -43,44 +45,28 @@ def test_thermometers_show_settling_control_error_and_read_noise():
     assert rms(halves_k[:, 1:] - expected_k) == pytest.approx(1e-6, rel=0.02)
 
 
-def held(effect, offsets_k, **changes):
-    """The sky's mean with some surfaces held off 2.725 K, and the sky in port A."""
-    config = tiny(
-        source=NO_SKY,
-        effects=[effect],
-        mission={"calibrator_ports": ["B"], "calibrator_k": [2.725], "scans": 1},
-        thermal={"step_k": 0, "control_error_k": 0, "offset_k": offsets_k},
-    )
-    return sky_mean(cube(config | {"instrument": {}} | changes))
-
-
 def warm(ghz):
     return ref.planck(ghz, 2.730) - ref.planck(ghz)
 
 
 def test_claim_6_a_mismatched_pair_of_mirrors():
-    found = held(GLOW[0], {"primary_a": 5e-3, "primary_b": 5e-3})
+    found = claims.glow("optics_emission", "primary_a", "primary_b")
     expected = ref.channels(lambda ghz: 0.01 * 0.002 * np.sqrt(ghz / 100) * warm(ghz))
     print(f"peak {found.max():.1f} Jy/sr")
     np.testing.assert_allclose(found, expected, atol=1e-5 * expected.max())
     assert found.max() == pytest.approx(74, abs=1)
-    alone = held(GLOW[0], {"flat_b": 5e-3})
+    alone = claims.glow("optics_emission", "flat_b")
     np.testing.assert_allclose(alone, -99.5 * expected, atol=1e-3 * expected.max())
 
 
 def test_claim_7_unfringed_stray_light():
-    thermal = {"step_k": 0, "control_error_k": 0, "offset_k": {"wall_t4": 5e-3, "wall_t5": 5e-3}}
-    config = tiny(source=NO_SKY, effects=[GLOW[1]], thermal=thermal) | {"instrument": {}}
-    config["mission"]["mode"] = "polarization"
-    total_w = ref.WATTS * ref.interferogram(ref.planck, 0.0)
     expected = 0.14 * ref.interferogram(warm, 0.0) / ref.interferogram(ref.planck, 0.0)
-    np.testing.assert_allclose(added_w(config) / total_w, expected, rtol=1e-5)
+    np.testing.assert_allclose(claims.unfringed_share(), expected, rtol=1e-5)
     assert expected == pytest.approx(0.0010, abs=0.00005)
     # With the setpoints stepping, it is still the same in all detectors, and cancels.
-    stepping = tiny(source=NO_SKY, effects=[GLOW[1] | {"fringed": {}}]) | {"instrument": {}}
-    found = seen(cube(stepping))
-    print(f"{expected:.3%} of the power; {float(abs(found.I).max()):.1e} Jy/sr at most")
-    assert max(abs(found[name]).max() for name in "IQU") < 1e-3
+    print(f"{expected:.3%} of the power; {claims.unfringed_in_cube():.1e} Jy/sr at most")
+    assert claims.unfringed_in_cube() < 1e-3
+    assert differing(claims.unfringed) == ["Share of the total power (%)"]
 
 
 @pytest.mark.parametrize(
@@ -88,7 +74,7 @@ def test_claim_7_unfringed_stray_light():
     [(GLOW[1], "wall_t2", 0.003, 7.3e3), (GLOW[2], "baffle", -(10**-6.5), 0.76)],
 )
 def test_claims_8_and_9_fringed_stray_light_and_reflection(effect, surface, share, peak):
-    found, expected = held(effect, {surface: 5e-3}), share * ref.channels(warm)
+    found, expected = claims.glow(effect["type"], surface), share * ref.channels(warm)
     print(f"peak {abs(found).max():.4g} Jy/sr")
     np.testing.assert_allclose(found, expected, atol=3e-5 * peak)
     assert abs(found).max() == pytest.approx(peak, rel=0.015)
@@ -182,22 +168,15 @@ def test_fitting_first_or_last_gives_the_same_cubes():
 
 
 @pytest.mark.parametrize(
-    ("effect", "shape", "two_years"),
+    ("effect", "two_years", "claim", "differs"),
     [
-        (GLOW[0] | {"pairs": [["primary_a"] * 2]}, lambda g: 2e-5 * np.sqrt(g / 100), 1.9e-6),
-        (GLOW[1] | {"unfringed": {}, "fringed": {"primary_a": 0.003}}, lambda g: 0.003, 1.8e-4),
+        ("optics_emission", 1.9e-6, claims.mirrors, []),
+        ("stray_light", 1.8e-4, claims.fringed, ["Peak (Jy/sr)"]),
     ],
 )
-def test_claims_6_and_8_the_thermometers_floor(effect, shape, two_years):
-    """Read noise is raised until it is all that the fit leaves."""
-    thermal = {"surfaces": ["primary_a"], "read_noise_k": 1e-5, "control_error_k": 0}
-    config = tiny(source=NO_SKY, effects=[effect], thermal=thermal, transforms=[REGRESSION])
-    config["mission"] |= {"scans": 16, "orbit_days": 16 * 768 / 86400}
-    runs = [pixiefw.run(config | {"seed": seed}) for seed in range(40)]
-    coupling = ref.channels(lambda ghz: shape(ghz) * ref.dplanck(ghz), **SIZES)
-    peak, scale = coupling.argmax(), np.sqrt(16 * 768 / (3424 * 18432)) / 10
-    measured = scale * rms([sky_mean(run["sky/distortion"].to_dataset())[peak] for run in runs])
-    stored = scale * float(runs[0]["fits/thermal_regression/distortion"].thermometer_floor.max())
+def test_claims_6_and_8_the_thermometers_floor(effect, two_years, claim, differs):
+    measured, stored = claims.thermometer_floor(effect)
+    assert differing(claim) == differs
     print(f"scaled to two years and 1 µK: {measured:.2e} Jy/sr in the cubes, {stored:.2e} stored")
     assert stored == pytest.approx(two_years, rel=0.03)
     assert measured == pytest.approx(two_years, rel=0.35)

@@ -39,7 +39,8 @@ def add(page: Page, results: xr.DataTree) -> None:
     _add_failures(page, data)
     caption = (
         "The terms, their sum and the noise, {} correction. The six largest are named. "
-        "A triangle is an upper limit: the term is below the error of its own simulation."
+        "One marked random integrates down with time. A triangle is an upper limit: the term "
+        "is below the error of its own simulation."
     )
     if _parts(data):
         page.figure("budget", plot.budget(data), caption.format("after"), summary=True)
@@ -62,7 +63,7 @@ def add_signatures(page: Page, data: xr.Dataset) -> None:
         rows = math.ceil(len(terms) / columns)
         figure = drawing.new(max(6, 2.4 * columns), 1.2 + 1.7 * rows)
         noise, x = data[f"{part}_noise"].values, data[dim].values
-        values = np.fmax(data[part].fillna(0), data[f"{part}_error"].fillna(0))
+        values = data[part].clip(min=data[f"{part}_error"]).fillna(0)
         low, high = noise.min() * 1e-7, 5 * max(noise.max(), float(values.max()))
         for place, term in enumerate(terms):
             axes = figure.add_subplot(rows, columns, place + 1, xscale="log", yscale="log")
@@ -82,6 +83,7 @@ def add_signatures(page: Page, data: xr.Dataset) -> None:
             axes.set_title(drawing.plain(term), fontsize="small")
             # Few ticks, because laying out theirs is most of the time that these panels take.
             axes.minorticks_off()
+            axes.xaxis.set_major_formatter("{x:g}")
             axes.set_ylim(low, high)
             axes.yaxis.get_major_locator().set_params(numticks=4)  # type: ignore[call-arg]
             axes.tick_params(labelleft=place % columns == 0, labelsize="small")
@@ -120,18 +122,20 @@ def _add_parameters(page: Page, data: xr.Dataset) -> None:
     for key in data.parameter.values:
         own, name = after.sel(parameter=key), _PARAMETERS.get(key, key)
         sigma, bias, added = float(own.sigma), float(own.bias_total), float(own.added_error_total)
-        rows.append((name, sigma, bias, bias / sigma, added, added / sigma))
+        spread = math.sqrt((own.bias_error**2).sum())
+        rows.append((name, sigma, bias, spread, bias / sigma, added, added / sigma))
         size = (own.bias**2 + own.added_error**2).fillna(0).values
-        text = f"The noise gives σ = {number(sigma)}. After correction, the bias is "
-        text += f"{number(abs(bias) / sigma)} σ and the added error {number(added / sigma)} σ."
+        noise = f"In {data.attrs['days']:g} days the noise gives σ = {number(sigma)}."
+        text = f"{noise} After correction, the bias is ({number(abs(bias) / sigma)} ± "
+        text += f"{number(spread / sigma)}) σ and the added error {number(added / sigma)} σ."
         if size.any():
             text += f" The largest term is {own.term.values[size.argmax()]}."
         if (own.status != "ok").all():
-            text = f"The noise gives σ = {number(sigma)}. No term could be measured."
+            text = f"{noise} No term could be measured."
         page.finding(
             f"Error on {name}", text, "bad" if math.hypot(bias, added) > sigma else "plain"
         )
-    header = ["Parameter", "Noise σ", "Bias", "Bias/σ", "Added error", "Added error/σ"]
+    header = ["Parameter", "Noise σ", "Bias", "±", "Bias/σ", "Added error", "Added error/σ"]
     caption = "All terms after correction. σ is the noise's error, with foregrounds marginalised."
     page.table("budget_totals", header, rows, caption)
     caption = (
@@ -192,15 +196,16 @@ def _add_part(page: Page, data: xr.Dataset, part: plot.Part) -> None:
     header = ["Term", "Kind", "Corrected by"]
     for when in _STATES.values():
         header += [when.capitalize(), "±", "Behaviour"]
+    over, kind = ("channels", "amplitudes") if part == "spectrum" else ("bands", "powers")
     caption = (
-        f"Each term over the noise, as the mean over {'channels' if part == 'spectrum' else 'bands'}, "
-        f"before and after correction. The ratio is of {'amplitudes' if part == 'spectrum' else 'powers'}."
+        f"Each term over the noise, as a ratio of {kind} averaged over the {over}, before and "
+        "after correction. ± is the error of the simulation."
     )
     page.table(f"budget_{part}_terms", [*header, "Scans", "Scaled"], rows, caption)
-    own = [n for n, v in data.data_vars.items() if str(n).startswith(part) and dim in v.dims]
+    curves = [n for n, v in data.data_vars.items() if str(n).startswith(part) and dim in v.dims]
     names = ["term", "state", dim]
-    table = data[["status", *own]].to_dataframe(names).reset_index()[[*names, "status", *own]]
+    table = data[["status", *curves]].to_dataframe(names).reset_index()[[*names, "status", *curves]]
     header = [
-        f"{n} ({unit})" if n in own else n.replace("frequency", "frequency (GHz)") for n in table
+        f"{n} ({unit})" if n in curves else n.replace("frequency", "frequency (GHz)") for n in table
     ]
     page.data(f"budget_{part}", header, table.itertuples(index=False))

@@ -1,7 +1,7 @@
 """Each effect's signature, from its own cubes or from the budget."""
 
 import json
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -24,7 +24,7 @@ class _Signature(NamedTuple):
 
 def add(page: Page, results: xr.DataTree) -> None:
     """Add the effects' parameters and signatures."""
-    configured = {}
+    configured: dict[str, dict[str, Any]] = {}
     for record in reversed(provenance.records(results).values()):
         configured |= {provenance.label(e): e for e in json.loads(record["config"])["effects"]}
     if not configured:
@@ -37,7 +37,7 @@ def add(page: Page, results: xr.DataTree) -> None:
     if "budget" in results.children:
         budget.add_signatures(page, results["budget"].to_dataset())
     if "effects" in results.children:
-        _add_cubes(page, results["effects"])
+        _add_cubes(page, results.children["effects"])
     elif "budget" not in results.children:
         page.add("text", "To see each one's signature, run with output.effect_cubes = true.")
 

@@ -161,7 +161,7 @@ def _draw_curves(axes: Axes, values: xr.DataArray, error: xr.DataArray | None) -
     if not numeric:
         axes.set_xticks(x, map(drawing.plain, along.values), rotation=90)
     elif along.name == "frequency" and x.size > 100:
-        axes.set_xscale("log", nonpositive="mask")
+        drawing.log_x(axes)
     axes.set(xlabel=drawing.plain(_titled(along)), ylabel=drawing.plain(_titled(values)))
     if len(lines) > 1 and any(not str(line.get_label()).startswith("_") for line in axes.lines):
         many = len(lines) > 10

@@ -38,8 +38,9 @@ def add(page: Page, results: xr.DataTree) -> None:
             continue
         verdict = Marked("fails", "bad") if name in failed else Marked("passes", "good")
         rows.append([name, verdict, row.statistic, row.dof, row.p_value, row.sigma, row["where"]])
+    digits = [["< 1e−300" if i == 4 and row[4] == 0 else None for i in range(7)] for row in rows]
     header = ("Test", "Verdict", "χ²", "Dof", "p", "σ", "Where the excess lies, or why untested")
-    page.table("jackknives", header, rows, "The null tests.")
+    page.table("jackknives", header, rows, "The null tests.", digits=digits)
 
     untested = len(table) - len(tested)
     rest = f" {untested} could not be made with this run." * bool(untested)
@@ -51,7 +52,7 @@ def add(page: Page, results: xr.DataTree) -> None:
     else:
         page.finding("Jackknives", f"None was tested.{rest}", "unknown")
 
-    nodes = {name: results[f"jackknives/{name}"] for name in tested.index}
+    nodes = {name: results.children["jackknives"].children[name] for name in tested.index}
     _add_cells(page, {n: node for n, node in nodes.items() if "null" in node.attrs})
     for name in [name for name in failed if "null" in nodes[name].attrs][:_MOST_DETAILED]:
         caption = f"The worst null of {name}: its mean spectrum, and the band with most excess."
@@ -88,8 +89,9 @@ def _add_cells(page: Page, nodes: dict[str, xr.DataTree]) -> None:
         axes.set(title=MODES[mode], xlabel="Scale")
     figure.colorbar(image, ax=panels, extend="max", label="Excess (σ)")
     caption = (
-        "The largest excess among each test's nulls, by scale. It does not allow for the number "
-        "of cells, so a clean run has some near 3σ. A dash is a cell that was not tested."
+        "The largest excess among each test's nulls: in the sky's mean, following the sky, by "
+        "multipole, on finer scales, and as 1/f noise. It does not allow for the number of cells, "
+        "so a clean run has some near 3σ. A dash is a cell that was not tested."
     )
     page.figure("jackknife_scales", figure, caption)
     keys = ["chi2", "cell_dof", "cell_log10_p"]
@@ -108,7 +110,8 @@ def _draw_null(name: str, node: xr.DataTree) -> Figure:
     left, right = figure.subplots(1, 2)
     left.errorbar(data.frequency, data["mean"], data.mean_error, fmt="o", ms=4, c=drawing.BLUE)
     left.axhline(0, color="black", lw=0.6)
-    left.set(xscale="log", xlabel=drawing.FREQUENCY, ylabel="Mean of the null (Jy/sr)")
+    drawing.log_x(left)
+    left.set(xlabel=drawing.FREQUENCY, ylabel="Mean of the null (Jy/sr)")
     band = data.isel(frequency=int(data.excess_chi2.sel(scale=scale).fillna(0).values.argmax()))
     values = band.null_cube.values
     image = drawing.sky_map(right, values, drawing.stretch(values), "RdBu_r")

@@ -1,7 +1,7 @@
 """What was simulated, from the store's own record. No plugin need be installed to read it."""
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from typing import Any
 
 import xarray as xr
@@ -17,7 +17,7 @@ _MODES = {
 }
 
 
-def records(results: xr.DataTree) -> dict[str, Mapping[str, Any]]:
+def records(results: xr.DataTree) -> dict[str, dict[Hashable, Any]]:
     """Return the record of the run, and of each product that was made apart from it."""
     found = {name: node.attrs for name, node in results.children.items() if "config" in node.attrs}
     has_run = any(name not in found for name in results.children)
@@ -56,7 +56,7 @@ def add(page: Page, results: xr.DataTree) -> None:
     for name, record in records(results).items():
         page.add("heading", f"The {name}")
         version = record.get("pixiefw_version", results.attrs.get("pixiefw_version"))
-        rows: list[tuple[str, str, str]] = [
+        rows: list[tuple[str, ...]] = [
             ("pixiefw", "version", str(version)),
             ("store", "format", str(results.attrs["format_version"])),
             ("seed", "", str(record.get("seed", ""))),

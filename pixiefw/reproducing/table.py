@@ -1,0 +1,85 @@
+"""The findings as a data frame and as Markdown."""
+
+import inspect
+import math
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from pixiefw.core.errors import ConfigError
+from pixiefw.reproducing.verdicts import Claim, Finding
+from pixiefw.text import number
+
+Findings = Mapping[Claim, Sequence[Finding]]
+_START, _END = "<!-- claims -->\n", "<!-- end of claims -->"
+
+
+def as_frame(findings: Findings) -> pd.DataFrame:
+    """Return one row for each finding."""
+    return pd.DataFrame(
+        {
+            "claim": claim.number,
+            "section": claim.section,
+            "title": claim.title,
+            "quantity": finding.quantity,
+            "paper": finding.paper.text if finding.paper else "",
+            "ours": float(finding.ours),
+            "error": finding.error,
+            "method": finding.method,
+            "verdict": finding.verdict,
+            "reason": finding.reason,
+        }
+        for claim, own in findings.items()
+        for finding in own
+    )
+
+
+def shown(value: float, error: float, method: str) -> str:
+    """Return our value as the tables have it."""
+    spread = "" if math.isnan(error) else f" ± {number(float(f'{error:.2g}'))}"
+    return number(value) + spread + ("" if method == "simulated" else f" ({method})")
+
+
+def as_markdown(findings: Findings, budget: str) -> str:
+    """Return a count of the verdicts, then each claim's method and table."""
+    counts = Counter(finding.verdict for own in findings.values() for finding in own)
+    whole = [
+        str(claim.number)
+        for claim, own in findings.items()
+        if all(finding.verdict in ("agrees", "not in the paper") for finding in own)
+    ]
+    lines = [
+        f"Of the paper's numbers, {counts['agrees']} agree, {counts['differs']} differ for a "
+        f"stated reason and {counts['unexplained']} differ unexplained. "
+        f"Claims that agree in full: {', '.join(whole) or 'none'}. {budget}".strip()
+    ]
+    for claim, own in findings.items():
+        method = " ".join((inspect.getdoc(claim.measure) or "").split())
+        lines += ["", f"### {claim.number}. {claim.title} (§{claim.section})", "", method, ""]
+        lines += ["| Quantity | Paper | Ours | Verdict |", "|---|---|---|---|"]
+        for finding in own:
+            verdict = finding.verdict + (f": {finding.reason}" if finding.reason else "")
+            paper = finding.paper.text if finding.paper else ""
+            cells = (
+                finding.quantity,
+                paper,
+                shown(finding.ours, finding.error, finding.method),
+                verdict,
+            )
+            lines.append("| " + " | ".join(cell.replace("|", r"\|") for cell in cells) + " |")
+    return "\n".join([*lines, ""])
+
+
+def around_table(page: Path) -> tuple[str, str]:
+    """Return a page's text before and after the place of the table."""
+    try:
+        text = page.read_text(encoding="utf-8")
+    except (OSError, UnicodeError) as error:
+        raise ConfigError(f"{page}: {getattr(error, 'strerror', 'it is not UTF-8 text')}") from None
+    before, start, rest = text.partition(f"\n{_START}")
+    _, end, after = rest.partition(_END)
+    if not (start and end):
+        raise ConfigError(f"{page} needs the lines {_START.strip()} and {_END}, in that order")
+    return before + start, end + after
