@@ -116,11 +116,12 @@ def test_the_commands(command, tmp_path, matrix):
 
 @pytest.mark.full
 def test_blind_diagnosis_of_50_runs(tmp_path):
-    blind_diagnosis(pixiefw.detection_matrix("nulls", tmp_path))
+    base = pixiefw.load_config("nulls", {"mission.thin": 214})
+    blind_diagnosis(base, pixiefw.detection_matrix(base, tmp_path))
 
 
-def blind_diagnosis(matrix):
-    base, rng = pixiefw.load_config("nulls"), np.random.default_rng(0)
+def blind_diagnosis(base, matrix):
+    rng = np.random.default_rng(0)
     factor = (abs(matrix.threshold).min("test") / abs(matrix.default)).to_series()
     names = factor.index[10 * factor <= abs(matrix.highest / matrix.default).values]
     right, sizes, ratios = 0, [], []

@@ -30,7 +30,7 @@ def fingerprint(results: xr.DataTree) -> Fingerprint:
     """Return the fingerprint of a run."""
     features, cells, depth = {}, {}, {}
     for name, test in jackknives_of(results).items():
-        modes = {mode: node for mode, node in test.children.items() if "excess_chi2" in node}
+        modes = {key: n.to_dataset() for key, n in test.children.items() if "excess_chi2" in n}
         chance = special.ndtr(-SIGMAS) / test.attrs.get("trials", 1)
         if "log10_p" in test.data_vars and not modes:  # a test with statistics of its own
             chi2 = max(-special.ndtri_exp(float(test["log10_p"]) * np.log(10)), 0) ** 2

@@ -111,7 +111,7 @@ def _fit_each(found: Fingerprint, matrix: xr.Dataset) -> pd.DataFrame:
         models = own["excess_chi2"].values[: factors.size, columns[columns >= 0]] / scatter
         misfit, factor = _fit(data, np.where(models > SIGMAS, models, 0), factors, gain)
         rows[str(label)] = {
-            "explained": 1 - misfit / max(data @ data, 1e-300),
+            "explained": 1 - misfit / max(float(data @ data), 1e-300),
             "parameter": own["parameter"].item(),
             "amplitude": factor * own["default"].item(),
             "unit": own["unit"].item(),

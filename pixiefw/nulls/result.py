@@ -53,7 +53,8 @@ def evaluate_mode(grid: Grid, mask: Mask, sums: Sums) -> xr.Dataset | str:
         for scale, cell in found.cells.items():
             table[:, row, SCALES.index(scale)] = cell.chi2, cell.dof, cell.log_p / np.log(10)
             by_band[row, SCALES.index(scale)] = cell.band_chi2
-    cube, mean = (np.stack([t[field] for t in tested.values()], axis=1) for field in (1, 2))
+    cube = np.stack([found.cube for found in tested.values()], axis=1)
+    mean = np.stack([found.mean for found in tested.values()], axis=1)
     ghz, half_ghz = grid.channels.frequency_ghz, grid.channels.width_ghz / 2
     inside = np.where(grid.bands > 0, ghz[:, None], np.nan)
     dims, in_ghz, in_jy = ("null", "frequency", "pixel"), {"units": "GHz"}, {"units": "Jy/sr"}

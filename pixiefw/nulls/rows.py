@@ -91,7 +91,7 @@ def contrasts(
     for block, degree in _blocks(visits, groups, step):
         place = (visits.meridian[block] - visits.meridian[block[0]]) / step
         nuisance = polyvander(place, degree)
-        weights = _without(sides[block] * 1.0, nuisance)
+        weights = _without(sides[block].astype(float), nuisance)
         # The calibrator's own two patterns are cancelled too, unless that costs the signal.
         for column in visits.calibrator[block].T:
             wider = np.column_stack([nuisance, column / max(abs(column).max(), 1e-300)])

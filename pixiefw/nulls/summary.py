@@ -34,7 +34,7 @@ class Grid:
     @classmethod
     def of(cls, setup: Setup, mode: Mode, nside: int, bands: int) -> "Grid":
         """Return the grid that a run's tests share."""
-        return setup.once((cls, mode, nside, bands), lambda: cls(setup, mode, nside, bands))
+        return setup.once(("null_grid", mode, nside, bands), lambda: cls(setup, mode, nside, bands))
 
     @property
     def points(self) -> int:
@@ -52,7 +52,7 @@ class Grid:
         mission, ghz = self.setup.mission, self.channels.frequency_ghz
         scans = len(mission.scan_indices()) // len(mission.modes)
         count = min(self.most_bands, max(1, scans * mission.spins_per_scan // 2 // DRAWS_PER_BAND))
-        top = np.count_nonzero(ghz <= self.setup.instrument.passband.high_ghz)
+        top = int(np.count_nonzero(ghz <= self.setup.instrument.passband.high_ghz))
         # The channels above the passband see no sky, and have a band of their own.
         spaced = np.geomspace(_FIRST_CHANNEL, max(top, _FIRST_CHANNEL), count + (top == ghz.size))
         edges = np.unique([*np.round(spaced), max(ghz.size, _FIRST_CHANNEL)])

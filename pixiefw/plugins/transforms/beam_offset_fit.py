@@ -223,10 +223,9 @@ def _fit_offset(moment: Complexes, gradient: Complexes, patch: Ints) -> Floats:
         np.fft.ifft(np.fft.fft(values) * passed)
         for values in (gradient.real, moment * taper, gradient * taper)
     )
-    lever = lever.real
     weight = np.ones(moment.shape)
     for _ in range(3):
-        share = weight * lever
+        share = weight * lever.real
         if not abs(total := np.sum(share * gradient)):
             raise ValueError("the sky has no gradient to fit the offsets against")
         conjugate = np.sum(share * moment) / total
