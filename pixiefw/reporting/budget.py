@@ -64,6 +64,7 @@ def add_signatures(page: Page, data: xr.Dataset) -> None:
         figure = drawing.new(max(6, 2.4 * columns), 1.2 + 1.7 * rows)
         noise, x = data[f"{part}_noise"].values, data[dim].values
         values = data[part].clip(min=data[f"{part}_error"]).fillna(0)
+        values = values.where(data[f"{part}_behaviour"] != "none", 0)
         low, high = noise.min() * 1e-7, 5 * max(noise.max(), float(values.max()))
         for place, term in enumerate(terms):
             axes = figure.add_subplot(rows, columns, place + 1, xscale="log", yscale="log")
@@ -129,7 +130,8 @@ def _add_parameters(page: Page, data: xr.Dataset) -> None:
         text = f"{noise} After correction, the bias is ({number(abs(bias) / sigma)} ± "
         text += f"{number(spread / sigma)}) σ and the added error {number(added / sigma)} σ."
         if size.any():
-            text += f" The largest term is {own.term.values[size.argmax()]}."
+            text += f" The largest term is {own.term.values[size.argmax()]}; "
+            text += f"{np.count_nonzero(size > (sigma / 10) ** 2)} of {size.size} exceed 0.1 σ."
         if (own.status != "ok").all():
             text = f"{noise} No term could be measured."
         page.finding(
@@ -158,6 +160,7 @@ def _draw_parameters(data: xr.Dataset) -> Figure:
     y = np.arange(order.size)
     for axes, key in zip(panels, data.parameter.values, strict=True):
         before, after = (share.sel(parameter=key, state=state).values for state in _STATES)
+        before = np.where(data.kind.values[order] == "effect", before, np.nan)
         axes.hlines(y, before, after, color="0.75", lw=1)
         axes.plot(before, y, "o", color=RED, mfc="white", label="before correction")
         axes.plot(after, y, "o", color=BLUE, ms=4, label="after correction")
@@ -184,7 +187,11 @@ def _add_part(page: Page, data: xr.Dataset, part: plot.Part) -> None:
     largest = ratio.sel(state="corrected").fillna(np.inf).mean(dim).values
     for term in data.term.values[np.argsort(-largest, kind="stable")]:
         own = data.sel(term=term)
-        row: list[object] = [term, own.kind.item(), own.corrections.item()]
+        row: list[object] = [
+            term,
+            own.kind.item(),
+            own.corrections.item() * (own.kind.item() == "effect"),
+        ]
         for state in _STATES:
             failed = own.status.sel(state=state) != "ok"
             means = [

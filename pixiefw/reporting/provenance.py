@@ -40,11 +40,11 @@ def summarize(page: Page, results: xr.DataTree) -> None:
     name, record = next(iter(records(results).items()))
     config = json.loads(record["config"])
     mission = Mission(**config["mission"])
-    text = f"{number(mission.scan_count * mission.scan_s / DAY_S)} days, {_MODES[mission.mode]}. "
-    text += f"Detectors {', '.join(config['instrument']['detectors'])}."
+    text = f"Detectors {', '.join(config['instrument']['detectors'])}, {_MODES[mission.mode]}."
     if name == "run":
-        text += f" {len(mission.scan_indices())} of {mission.scan_count} scans simulated,"
-        text += f" and mapped at NSIDE {config['map']['nside']}."
+        days = number(mission.scan_count * mission.scan_s / DAY_S)
+        text += f" {days} days: {len(mission.scan_indices())} of {mission.scan_count} scans"
+        text += f" simulated, and mapped at NSIDE {config['map']['nside']}."
     page.finding("Mission", text)
     for topic, key in (("Effects", "effects"), ("Pipeline", "transforms")):
         page.finding(topic, ", ".join(map(label, config[key])) or "None: a perfect instrument.")

@@ -170,7 +170,9 @@ def ellipticity() -> list[Finding]:
 @cache
 def polarized_pattern(name: str) -> Complexes:
     """Return the E and B modes of a built-in component, with no intensity."""
-    return np.array([[0j], [1], [1]]) * np.asarray(bench.emissions(sky(name))[0].alm, complex)
+    alm = np.array(bench.emissions(sky(name))[0].alm, complex)
+    alm[0] = 0
+    return alm
 
 
 def _two_beams(name: str, ghz: float, **mission: Any) -> Table:

@@ -73,7 +73,7 @@ def spin_gain() -> Figure:
         effect = {"type": "spin_gain", "harmonic": m}
         moments = {"type": "spin_moments", "moments": [m], "nside": 16}
         results = bench.run(config | {"effects": [effect], "transforms": [moments]})
-        own = results["spin_moments/polarization"]["real"].sel(signs="I", moment=m)
+        own = results["spin_moments/polarization"].to_dataset()["real"].sel(signs="I", moment=m)
         size = (own**2).sum("phase", skipna=False).mean("pixel")[1:100] ** 0.5 / 2
         style = "--" if m == 2 else "-"
         label = "m = 2: false Q and U" if m == 2 else f"m = {m}: not in I, Q or U"
