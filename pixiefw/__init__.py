@@ -16,6 +16,7 @@ from pixiefw.exchange import export, record, reduce
 from pixiefw.project import describe, init, list_plugins
 from pixiefw.readers.config import load_config
 from pixiefw.reporting import report
+from pixiefw.reproducing import reproduce
 from pixiefw.running import channels, check, run
 
 __version__ = version("pixiefw")
@@ -42,6 +43,7 @@ __all__ = [
     "record",
     "reduce",
     "report",
+    "reproduce",
     "run",
     "sweep",
     "tolerance",
