@@ -171,6 +171,20 @@ def test_stated_errors_cover_the_truth(registry, fitted):
     assert 0.9 < covered < 0.99
 
 
+def test_a_hint_after_a_fit_is_not_scaled_away_and_one_strip_is_not_trusted(registry):
+    config = pixiefw.load_config(tiny(mission={"scans": 8}, budget=NO_FOREGROUNDS))
+    fits = Analysis(config, registry).distortions
+    coverage = Coverage(config.setup(), "distortion", 2, 0.0, 730.5)
+    runs = np.array([8.0, 12.0])[:, None, None] * np.ones((2, 1)) * (np.arange(32) == 28)
+    pairs = _residual(runs, np.full(2, 768.0))
+    effect = fits.split(Residual(pairs, fitted=True), coverage)
+    assert (effect.behaviour, effect.coherent[27]) == ("undecided", pytest.approx(10, rel=0.01))
+    assert fits.split(Residual(pairs, True, True), coverage).behaviour == "integrates down"
+    assert fits.split(Residual(pairs[:1]), coverage).coherent_error[27] == pytest.approx(
+        8, rel=0.01
+    )
+
+
 @given(st.floats(-8, 8), st.floats(0.5, 4), st.floats(0, 0.08))
 def test_the_search_ends_just_under_the_limit(log_answer, power, floor):
     def measure(value):

@@ -86,6 +86,8 @@ class BModes:
         fixed, shared = whole = self._spectra(alm, rings, everything)
         fixed_error, shared_error = self._errors(alm, rings, whole)
         nothing = 0 * fixed
+        if coverage.one_strip:
+            fixed_error = np.maximum(fixed_error, abs(fixed))
         if (abs(whole) <= self._rounding).all():
             return Parts(nothing, self._rounding, nothing, self._rounding, "none")
         if repeats == 1:

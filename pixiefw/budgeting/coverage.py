@@ -38,9 +38,9 @@ def ring_sets(mission: Mission) -> dict[int, int]:
     """
     places = sorted({place(mission, index) for index in mission.scan_indices()})
     # Neighbours see much the same sky, so a stretch of them counts once, unless it is all.
-    ranks = np.cumsum(np.diff(places, prepend=places[0]) > 1)
-    ranks = ranks if ranks[-1] else np.arange(len(places))
-    return {where: int(rank) % MOST_SETS for rank, where in zip(ranks, places, strict=True)}
+    stretches = np.cumsum(np.diff(places, prepend=places[0]) > 1).tolist()
+    ranks = stretches if stretches[-1] else range(len(places))
+    return {where: rank % MOST_SETS for rank, where in zip(ranks, places, strict=True)}
 
 
 class Coverage:
@@ -54,8 +54,11 @@ class Coverage:
         self.full_scans = max(1, round(days * DAY_S / mission.scan_s))
         self.sky_scans = mission.scans_per_orbit // 2 // len(mission.modes)
         """Scans of this mode that cover the sky once."""
-        self.unseen = 1 - len({place(mission, i) for i in indices}) / _cycles_on_sky(mission)
+        places = {place(mission, i) for i in indices}
+        self.unseen = 1 - len(places) / _cycles_on_sky(mission)
         """The share of the rings that is not simulated."""
+        self.one_strip = bool(self.unseen) and max(places) - min(places) < len(places)
+        """True if the rings lie side by side, so that their scatter says nothing of the rest."""
 
     @cached_property
     def sky_strokes(self) -> Floats:

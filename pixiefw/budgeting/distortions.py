@@ -1,5 +1,7 @@
 """The distortion budget: what a term leaves in the sky's mean spectrum, and in μ and y."""
 
+from functools import partial
+
 import numpy as np
 
 from pixiefw.budgeting import statistics
@@ -12,7 +14,7 @@ from pixiefw.core.registry import Registry
 
 ROUNDING_JY_SR = 1e-6
 """About what float64 leaves in a channel, beside the 2.725 K load."""
-_DRIFT_CHANCE = 1e-3
+_DRIFT_CHANCE, _HINT_CHANCE = 1e-3, 0.3
 
 
 class Distortions:
@@ -71,19 +73,23 @@ class Distortions:
         variance, freedom, columns, drifts = self._scatter(values, strokes, residual.fitted)
         error = np.maximum(error, statistics.widened(np.sqrt(variance / repeats), freedom))
         signal, noise = repeats * self._power(mean), self._power(np.sqrt(variance))
-        if not statistics.exceeds(signal, columns, noise, columns * freedom):
+        test = partial(statistics.exceeds, signal, columns, noise, columns * freedom)
+        # A few fits rarely prove what a correction misses, so a hint of it is not scaled away.
+        doubtful = residual.fitted and not residual.of_fit and not test() and test(_HINT_CHANCE)
+        if not (test() or doubtful):
             variance = (freedom * variance + repeats * mean**2) / (freedom + 1)
             error, mean, freedom = np.maximum(error, abs(mean)), 0 * mean, freedom + 1
         share = 1.0 if drifts else strokes.sum() / coverage.full_strokes.sum()
         random = np.sqrt(variance * share)
         random_error = random * (np.sqrt(statistics.variance_reach(freedom)) - 1)
         kind = statistics.behaviour(self._power(mean), self._power(random))
+        kind = "drifts" if drifts and kind != "coherent" else kind
         return Parts(
             mean,
             np.hypot(error, self._rounding),
             random,
             np.hypot(random_error, self._rounding),
-            "drifts" if drifts and kind != "coherent" else kind,
+            "undecided" if doubtful else kind,
         )
 
     def _power(self, values: Floats) -> float:
@@ -122,7 +128,7 @@ class Distortions:
         whole: Floats = abs(values.mean(axis=0))
         if not coverage.unseen:
             return 0 * whole
-        if len(others) == 1:
+        if len(others) == 1 or coverage.one_strip:
             return whole
         without_each = others @ values * (strokes.mean() / (others @ strokes))[:, None]
         error = statistics.jackknife(without_each) * np.sqrt(coverage.unseen)
