@@ -95,6 +95,16 @@ def test_the_ladder_finds_the_threshold_of_any_power_law(log_true, power):
     assert threshold(reach) == pytest.approx(10**log_true, rel=0.05)
 
 
+def test_the_ladder_finds_a_threshold_that_is_no_power_law():
+    def true(factor):  # as the lag of a time constant far under a sample
+        return 300 * np.exp(20 - 20 / min(factor, 20))
+
+    reach = {factor: true(factor) for factor in (1.0, 1000.0)}
+    while (factor := next_rung(reach)) and len(reach) < 10:
+        reach[factor] = true(factor)
+    assert threshold(reach) == pytest.approx(20 / (20 + np.log(300)), rel=0.2)
+
+
 def test_the_commands(command, tmp_path, matrix):
     effects = [WHITE, {"type": "mirror_offset", "delay_um": 0.5}]
     (tmp_path / "c.json").write_text(json.dumps(CONFIG))
