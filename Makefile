@@ -15,6 +15,9 @@ $(READY): pyproject.toml requirements-dev.txt
 demo: $(READY)
 	$(BIN)/pixiefw run demo -o out/demo --overwrite
 	$(BIN)/pixiefw plot out/demo
+	$(BIN)/pixiefw budget quick -o out/demo --overwrite --effect one_over_f --effect periodic \
+		--effect frame_heating --effect gain_drift --effect thermometry
+	$(BIN)/pixiefw report out/demo
 
 test: $(READY)
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile

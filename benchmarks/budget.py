@@ -78,7 +78,7 @@ parser.add_argument("-o", "--out", type=Path, required=True)
 parser.add_argument("--effect", action="append", help="Default: all; or 1/f noise and pickup.")
 parser.add_argument("--workers", default="2")
 parser.add_argument("--days", default=730.5, help="scaling: the full length.")
-parser.add_argument("--samples", type=int, default=256, help="scaling: 1024 for fast effects.")
+parser.add_argument("--samples", type=int, default=64, help="scaling: 1024 for fast effects.")
 parser.add_argument("--sky", action="store_true", help="scaling: for effects that need the sky.")
 args = parser.parse_args()
 
@@ -90,12 +90,14 @@ else:
     # With the calibrator in, one mission gives both budgets.
     shared += settings(mission__mode="distortion", budget__days=args.days, budget__repeats=2)
     shared += [] if args.sky else settings(source__components="[]")
+    top_ghz = min(6000, 1200 * args.samples / 128)
+    shared += settings(map__max_ghz=min(2300, top_ghz - 40))
     whole = settings(
         budget__groups="[]",
         mission__days=args.days,
         mission__thin=1,
         instrument__samples_per_stroke=args.samples,
-        instrument__passband__high_ghz=min(6000, 1200 * args.samples / 128),
+        instrument__passband__high_ghz=top_ghz,
     )
     pair = [
         budget("paper", args.out / "scaled", *shared),

@@ -88,11 +88,13 @@ class _Scans(NamedTuple):
         """Return one parameter as `fit` does, but as polynomials in frequency."""
         value, error = self.fit(spectra @ project, self.variance @ project**2)[:, :, parameter]
         freedom = len(self.plans) - self.design.shape[1]
-        needed = (k for k in range(len(curves)) if _stands_out(value[:, k], error[:, k], freedom))
-        kept = slice(max(least, 1 + max(needed, default=0)))
-        return np.array(
-            [value[:, kept] @ curves[kept], np.sqrt(error[:, kept] ** 2 @ curves[kept] ** 2)]
-        )
+        # The mean is known far less well than the differences, and gets a degree of its own.
+        for part in (slice(1), slice(1, None)):
+            degrees = range(len(curves))
+            needed = (k for k in degrees if _stands_out(value[part, k], error[part, k], freedom))
+            dropped = slice(max(least, 1 + max(needed, default=0)), None)
+            value[part, dropped] = error[part, dropped] = 0
+        return np.array([value @ curves, np.sqrt(error**2 @ curves**2)])
 
 
 class Calibration(Iterated):
