@@ -105,6 +105,12 @@ def test_the_ladder_finds_a_threshold_that_is_no_power_law():
     assert threshold(reach) == pytest.approx(20 / (20 + np.log(300)), rel=0.2)
 
 
+def test_an_effect_that_is_not_linear_gets_a_range_that_holds_the_truth():
+    matrix = pixiefw.detection_matrix(CONFIG, effects=["time_constant"], workers=1)
+    found = pixiefw.diagnose(with_effect({"type": "time_constant", "tau_s": 0.05}), matrix).iloc[0]
+    assert found.low < 0.05 < found.high
+
+
 def test_the_commands(command, tmp_path, matrix):
     effects = [WHITE, {"type": "mirror_offset", "delay_um": 0.5}]
     (tmp_path / "c.json").write_text(json.dumps(CONFIG))

@@ -17,7 +17,7 @@ from pixiefw.diagnosing.fingerprint import SIGMAS, Fingerprint, fingerprint
 from pixiefw.diagnosing.matrix import detection_matrix
 from pixiefw.diagnosing.table import FALSE_ALARM_RATE, Results, jackknife_table, opened
 
-_COLUMNS = ["group", "explained", "parameter", "amplitude", "unit"]
+_COLUMNS = ["group", "explained", "parameter", "amplitude", "low", "high", "unit"]
 _DEGENERATE = 0.02
 """Effects whose explained shares are this close cannot be told apart."""
 _LEAST_EXPLAINED = 0.25
@@ -37,7 +37,8 @@ def diagnose(
 
     There is a row for each effect that explains a quarter of the excess or more, and none
     if no test fails. Effects that the results cannot tell apart share a `group`, counted
-    from 1. `amplitude` is the size of `parameter` that would be needed.
+    from 1. `amplitude` is the size of `parameter` that would be needed. Where the effect
+    is not linear between two simulated sizes it is a guess, and `low` and `high` are those.
 
     `matrix` is a `detection_matrix`, or its folder. Without one, it is simulated for the
     run's instrument and tests, which takes about 100 short runs.
@@ -109,11 +110,11 @@ def _fit_each(found: Fingerprint, matrix: xr.Dataset) -> pd.DataFrame:
         own = matrix.sel(effect=label)
         factors = own["factor"].values[np.isfinite(own["factor"].values)]
         models = own["excess_chi2"].values[: factors.size, columns[columns >= 0]] / scatter
-        misfit, factor = _fit(data, np.where(models > SIGMAS, models, 0), factors, gain)
+        misfit, fitted = _fit(data, np.where(models > SIGMAS, models, 0), factors, gain)
         rows[str(label)] = {
             "explained": 1 - misfit / max(float(data @ data), 1e-300),
             "parameter": own["parameter"].item(),
-            "amplitude": factor * own["default"].item(),
+            **dict(zip(("amplitude", "low", "high"), fitted * own["default"].item(), strict=True)),
             "unit": own["unit"].item(),
         }
     return pd.DataFrame(list(rows.values()), pd.Index(rows, name="effect"), _COLUMNS[1:])
@@ -124,11 +125,11 @@ def _compressed(sigmas: Floats) -> Floats:
     return np.asarray(np.log(np.maximum(sigmas / SIGMAS, 1)))
 
 
-def _fit(data: Floats, models: Floats, factors: Floats, gain: float) -> tuple[float, float]:
-    """Return the least misfit of any rung, scaled no further than the next; and the factor."""
+def _fit(data: Floats, models: Floats, factors: Floats, gain: float) -> tuple[float, Floats]:
+    """Return the least misfit of any rung, scaled up to the next; and the factor with its range."""
     sizes = models.sum(axis=1, dtype=float)
     rising = np.flatnonzero(sizes > np.maximum.accumulate([0, *sizes[:-1]]))
-    best = (float(data @ data), np.nan)
+    best = (float(data @ data), np.full(3, np.nan))
     if not rising.size:
         return best
     # Beyond the ladder the effect is taken as linear.
@@ -142,6 +143,10 @@ def _fit(data: Floats, models: Floats, factors: Floats, gain: float) -> tuple[fl
         left = _compressed(np.outer(scales, model[used])) - data[used]
         misfit = np.square(left).sum(axis=1) + np.square(data[~used]).sum()
         if misfit.min() < best[0]:
-            factor = np.exp(np.interp(tried[misfit.argmin()], log_size, log_factor))
-            best = (float(misfit.min()), float(factor))
+            size = tried[misfit.argmin()]
+            low = place + (size > log_size[place + 1])
+            ends, found = log_factor[low : low + 2], np.interp(size, log_size, log_factor)
+            # How far the sizes fall short of, or beyond, the square law of a linear effect.
+            linear = abs(np.diff(log_size)[low] / 2 - np.diff(ends)[0]) < np.log(2)
+            best = (float(misfit.min()), np.exp([found, *([found, found] if linear else ends)]))
     return best

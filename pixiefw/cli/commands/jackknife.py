@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 import typer
@@ -72,7 +72,7 @@ def diagnose(
         print("No single effect in the matrix explains this.")
         return
     rows = [
-        [r.group, name, f"{r.explained:.0%}", _amount(r.parameter, r.amplitude, r.unit)]
+        [r.group, name, f"{r.explained:.0%}", _amount(r)]
         for name, r in ranked.iterrows()
     ]
     _print(["Rank", "Effect", "Explains", "Would need"], rows)
@@ -146,8 +146,9 @@ def false_alarms(
     print(f"{failed} of {seeds} runs fail a test, at a false-alarm rate of {FALSE_ALARM_RATE:g}.")
 
 
-def _amount(parameter: str, value: float, unit: str) -> str:
-    return f"{parameter} ≈ {value:.2g} {unit}" if parameter else f"{value:.2g} × its default"
+def _amount(row: Any) -> str:
+    size = f"≈ {row.amplitude:.2g}" if row.low == row.high else f"{row.low:.2g} to {row.high:.2g}"
+    return f"{row.parameter} {size} {row.unit}" if row.parameter else f"{size} × its default"
 
 
 def _print(titles: list[str], rows: Iterable[Iterable[object]]) -> None:
