@@ -29,13 +29,23 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("cases", nargs="*", default=list(CASES), help=", ".join(CASES))
 parser.add_argument("--scans", type=int, default=64)
 parser.add_argument("--mode", default="distortion")
+parser.add_argument("--steady", type=int, metavar="N", help="time N scans, not whole commands")
 args = parser.parse_args()
 
-measure.run(measure.job(1))  # compiles the kernels, which happens once after installation
-# The orbit is shortened so that every null test has retraced rings and a spin reversal.
-mission = {"scans": args.scans, "mode": args.mode, "orbit_days": args.scans / 2 * 18432 / 86400}
+
+def cpu_s(**changes):
+    # The orbit is shortened so that every null test has retraced rings and a spin reversal.
+    mission = {"scans": args.scans, "mode": args.mode, "orbit_days": args.scans * 9216 / 86400}
+    config = measure.job(args.scans, mission=mission, **changes)
+    if args.steady:
+        return measure.scan_cpu_s(config, args.steady)
+    print(cost := measure.run(config))
+    return cost.cpu_s
+
+
+if not args.steady:
+    measure.run(measure.job(1))  # compiles the kernels, which happens once after installation
 for count, name in enumerate(args.cases):
     if count % 4 == 0:  # the machine's speed drifts
-        base = measure.run(measure.job(args.scans, mission=mission))
-    cost = measure.run(measure.job(args.scans, mission=mission, **CASES[name]))
-    print(f"{name:24s}{cost}  {cost.cpu_s / base.cpu_s:.2f}× of {base.cpu_s:.1f} CPU-s", flush=True)
+        base_s = cpu_s()
+    print(f"{name:24s}{cpu_s(**CASES[name]) / base_s:.2f}× of {base_s:.2f} CPU-s", flush=True)

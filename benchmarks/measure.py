@@ -9,7 +9,10 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
+from threadpoolctl import threadpool_limits
+
 import pixiefw
+from pixiefw.running import prepare
 
 NOISE = [{"type": "white_noise"}, {"type": "one_over_f"}]
 
@@ -46,6 +49,16 @@ def run(config, *options):
                 sys.exit(log.read())
     peak_bytes = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     return Cost(usage.ru_utime + usage.ru_stime, wall_s, peak_bytes / 1e9, samples)
+
+
+def scan_cpu_s(config, scans):
+    """Return the CPU time of one scan in a long run, with no start-up and no store."""
+    work, _ = prepare(config, None, 1)
+    with threadpool_limits(1):
+        work.run([0, 1], {}, True)
+        start = time.process_time()
+        work.run(range(2, 2 + scans), {}, True)
+    return (time.process_time() - start) / scans * (1 + work.fitting_passes)
 
 
 def job(scans, effects=(), **changes):
