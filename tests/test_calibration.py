@@ -168,7 +168,8 @@ def test_calibration_recovers_m_d_and_epsilon_against_frequency(known):
         np.testing.assert_allclose(fit.imbalance, (a - b) / (a + b), rtol=1e-4)
         np.testing.assert_allclose(fit.imbalance_double_difference, (a - b) / (a + b), rtol=1e-2)
     truth = pixiefw.run(config)
-    for mode, limit in (("distortion", 2), ("polarization", 2e3)):
+    # Sides this unequal show 4e7 Jy/sr of the blackbody, which the gain must follow.
+    for mode, limit in (("distortion", 10 if known else 2), ("polarization", 2e3)):
         left = abs(results[f"sky/{mode}"].I - truth[f"sky/{mode}"].I)[
             2 : 24 if mode == "distortion" else 12
         ]

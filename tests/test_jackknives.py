@@ -47,7 +47,8 @@ def test_cells_of_clean_runs_have_uniform_p_values_and_cubes_have_their_noise():
         tests = run(ELEVEN, seed=seed)["jackknives"].children.values()
         for node in (test["distortion"] for test in tests if test.children):
             log_p += list(node.cell_log10_p.drop_sel(scale="noise").values.ravel())
-            pulls += list((node.null_cube / node.null_noise).values.ravel())
+            exact = np.isfinite(node.chi2.sel(scale="fine").values)  # the others hold some sky
+            pulls += list((node.null_cube / node.null_noise).values[exact].ravel())
     p = 10 ** np.array(log_p)[np.isfinite(log_p)]
     assert p.size > 250
     assert stats.kstest(p, "uniform").pvalue > 0.01

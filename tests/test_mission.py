@@ -31,6 +31,7 @@ def test_claim_1_strokes_and_channels(mode, count, width_ghz, reach_mm, step_um)
     assert np.diff(delay_m)[0] * 512e3 == pytest.approx(reach_mm, abs=0.005)
 
 
+@pytest.mark.full
 def test_claim_2_integration_time():
     assert Mission(days=730.5).scan_count * Setup().samples_per_scan == 3424 * 4608 * 1024
     time_s = claims.two_year_time_s()

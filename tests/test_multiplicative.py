@@ -33,6 +33,7 @@ def on(name):
     return {"type": name} | ({"lmin": 7, "lmax": 30} if name.startswith("small") else {})
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("name", OFF)
 @given(RUNS)
 def test_zero_amplitude_is_an_exact_no_op(name, run):
@@ -94,6 +95,13 @@ def test_effects_of_one_stage_commute(names, scan):
     np.testing.assert_allclose(first, second, rtol=0, atol=1e-24)
 
 
+def test_every_effect_works_in_one_scan():
+    effects = [on(entry.name) for entry in pixiefw.list_plugins() if entry.kind == "effect"]
+    found_w = added_w(tiny(source=CMB, effects=effects, mission={"mode": "both"}), 0, 1)
+    assert 0 < rms(found_w) < 1e-10
+
+
+@pytest.mark.full
 def test_every_effect_and_correction_works_in_one_run():
     entries = pixiefw.list_plugins()
     effects = [on(entry.name) for entry in entries if entry.kind == "effect"]

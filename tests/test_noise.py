@@ -89,6 +89,7 @@ def test_channel_correlation_is_that_of_the_cube(window):
         np.testing.assert_allclose(pulls @ pulls.T / pulls.shape[1], expected, atol=0.09)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(
     ("mode", "channel", "expected"),
     [("distortion", 14, 0.1 / 3.5), ("polarization", 7, 0.1 / 1.75)],
@@ -103,6 +104,7 @@ def test_claim_12_one_over_f_falls_with_frequency(mode, channel, expected):
     assert slope == pytest.approx(-1, abs=0.04)
 
 
+@pytest.mark.full
 def test_claim_12_the_transform_whitens_stripes():
     binned, transformed = noise.half_year_maps("one_over_f")
 

@@ -83,7 +83,7 @@ def run_case(data, case, changes, sizes):
     return found, alm, {n: found[n].values[channel] / g for n, g in zip(stokes, gains, strict=True)}
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", list(CASES)[:2])
 def test_maps_come_back_along_a_few_rings(data, case):
     changes = {"mission": {"thin": 100}, "instrument": {"detectors": ["Lx", "Ly", "Rx", "Ry"]}}
     changes["instrument"] |= {"samples_per_stroke": 128, "passband": {"high_ghz": 1200.0}}

@@ -119,6 +119,7 @@ def pulls_over_seeds(config, seeds):
     return np.array(pulls)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("mode", ["distortion", "polarization"])
 def test_couplings_scatter_about_the_truth_as_their_errors_say(mode):
     pulls = pulls_over_seeds(year(effects=[WHITE, *GLOW], mission={"mode": mode}), 8)
@@ -167,6 +168,7 @@ def test_fitting_first_or_last_gives_the_same_cubes():
         xr.testing.assert_allclose(late[path].I, early[path].I, rtol=0, atol=1e-6)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(
     ("effect", "two_years", "claim", "differs"),
     [
