@@ -71,10 +71,7 @@ def diagnose(
     if ranked.empty:
         print("No single effect in the matrix explains this.")
         return
-    rows = [
-        [r.group, name, f"{r.explained:.0%}", _amount(r)]
-        for name, r in ranked.iterrows()
-    ]
+    rows = [[r.group, name, f"{r.explained:.0%}", _amount(r)] for name, r in ranked.iterrows()]
     _print(["Rank", "Effect", "Explains", "Would need"], rows)
     if ranked["group"].duplicated().any():
         print("These results cannot tell effects of one rank apart.")
