@@ -57,7 +57,7 @@ class BudgetOptions(Model):
 
 
 def _dotted(table: Mapping[str, Any]) -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in table.items():
         if isinstance(value, Mapping) and value:
             flat |= {f"{key}.{inner}": item for inner, item in _dotted(value).items()}
