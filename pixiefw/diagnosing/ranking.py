@@ -145,8 +145,10 @@ def _fit(data: Floats, models: Floats, factors: Floats, gain: float) -> tuple[fl
         if misfit.min() < best[0]:
             size = tried[misfit.argmin()]
             low = place + (size > log_size[place + 1])
-            ends, found = log_factor[low : low + 2], np.interp(size, log_size, log_factor)
+            # Beyond the highest rung, it is the step up to it that shows whether that holds.
+            span = [min(low, rising.size - 1), low + 1]
+            ends, found = log_factor[span], np.interp(size, log_size, log_factor)
             # How far the sizes fall short of, or beyond, the square law of a linear effect.
-            linear = abs(np.diff(log_size)[low] / 2 - np.diff(ends)[0]) < np.log(2)
+            linear = abs(np.diff(log_size[span])[0] / 2 - np.diff(ends)[0]) < np.log(2)
             best = (float(misfit.min()), np.exp([found, *([found, found] if linear else ends)]))
     return best
