@@ -21,23 +21,25 @@ class Cost(NamedTuple):
     cpu_s: float
     wall_s: float
     peak_gb: float
-    samples: int
+    cube_gb: float
+    """The sums of the pixels that were seen."""
+    sample_ns: float
 
     def __str__(self):
         return (
-            f"{self.cpu_s:6.1f} CPU-s {self.wall_s:6.1f} s {self.peak_gb:5.2f} GB "
-            f"{self.cpu_s / self.samples * 1e9:6.1f} ns/sample"
+            f"{self.cpu_s:6.1f} CPU-s, {self.wall_s:6.1f} s, {self.sample_ns:5.1f} ns/sample, "
+            f"{self.peak_gb:.2f} GB, of which the cube {self.cube_gb:.2f}"
         )
 
 
-def run(config, *options):
+def run(config, *options, out=None):
     """Run `pixiefw run` from start-up to the written store."""
     setup = pixiefw.load_config(config).setup()
     samples = len(setup.mission.scan_indices()) * setup.samples_per_scan * setup.shape[0]
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "config.json")
         path.write_text(json.dumps(config))
-        command = [sys.executable, "-m", "pixiefw", "run", path, "-o", folder, *options]
+        command = [sys.executable, "-m", "pixiefw", "run", path, "-o", out or folder, *options]
         start = time.perf_counter()
         with Path(folder, "log").open("w+") as log:
             process = subprocess.Popen(command, stdout=log, stderr=log)
@@ -47,8 +49,11 @@ def run(config, *options):
             if process.returncode:
                 log.seek(0)
                 sys.exit(log.read())
+        cubes = pixiefw.open_results(out or folder)["sky"].children.values()
+        cells = sum(int((c.integration_time > 0).sum()) * c.sizes["frequency"] for c in cubes)
     peak_bytes = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return Cost(usage.ru_utime + usage.ru_stime, wall_s, peak_bytes / 1e9, samples)
+    cpu_s = usage.ru_utime + usage.ru_stime
+    return Cost(cpu_s, wall_s, peak_bytes / 1e9, cells * 3 * 16 / 1e9, cpu_s / samples * 1e9)
 
 
 def scan_cpu_s(config, scans):

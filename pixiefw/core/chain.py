@@ -63,7 +63,11 @@ def _innermost(plugin: Plugin, error: BaseException | None) -> Plugin:
 class Chain:
     """Simulates scans. It remembers the end of the last one, so it serves one thread."""
 
-    def __init__(self, config: Config, setup: Setup, packages: Packages) -> None:
+    def __init__(
+        self, config: Config, setup: Setup, packages: Packages, *, checked: bool = True
+    ) -> None:
+        """Unless `checked`, NaN in unflagged samples is left for the caller to find."""
+        self._checked = checked
         self._config, self._setup, self._packages = config, setup, packages
         self._effects = sorted(config.effects, key=lambda effect: (effect.stage, effect.key))
         self._tails: dict[tuple[int, tuple[str, ...]], Floats] = {}
@@ -143,7 +147,7 @@ class Chain:
             self._apply(scan, effects[:place], effects[place])
         self._advance(scan, Stage.READOUT, effects)
         try:
-            _require_readable(scan)
+            _require_readable(scan, self._checked or scan.flags is not None)
         except NotFiniteError as error:
             self._name_culprit(scan.plan.index, effects, error)
         return Observation(self._setup, scan.plan, scan.power_w, scan.housekeeping, scan.flags)
@@ -161,6 +165,7 @@ class Chain:
         raise PluginError(f"scan {index}: {error}. It did not recur; check {names}") from error
 
 
-def _require_readable(scan: Scan) -> None:
+def _require_readable(scan: Scan, samples: bool = True) -> None:
     scan.advance(Stage.READOUT)
-    require_finite("the samples or the housekeeping", scan.power_w, *scan.housekeeping.values())
+    power_w = scan.power_w if samples else 0.0
+    require_finite("the samples or the housekeeping", power_w, *scan.housekeeping.values())

@@ -46,10 +46,10 @@ def add_power_law(
     slower = np.zeros(spans[-1][1] - spans[-1][0])
     for level in reversed(range(levels)):
         start, stop = spans[level]
-        target = np.zeros(stop - start) if level else samples
+        target = np.empty(stop - start) if level else samples
         taps, gain = _band_filter(slope, level)
         key = random.counter_key("power_law", level, *keys)
-        _add_band(target, start, key, taps, scale * gain, slower)
+        _add_band(target, start, key, taps, scale * gain, slower, level > 0)
         slower = target
 
 
@@ -82,25 +82,32 @@ _SPLINE = _spline_weights()
 
 @kernel
 def _add_band(
-    out: Floats, start: int, key: np.uint64, taps: gaussian.Singles, gain: float, slower: Floats
+    out: Floats,
+    start: int,
+    key: np.uint64,
+    taps: gaussian.Singles,
+    gain: float,
+    slower: Floats,
+    fresh: bool,
 ) -> None:
-    """Add filtered white noise and the interpolated `slower` series, from sample `start` on."""
-    white = np.empty(_CHUNK + 2 * gaussian.BLOCK, np.float32)
-    band = np.empty(_CHUNK, np.float32)
-    smooth = np.empty(_CHUNK + _STEP)
+    """Add filtered white noise and the interpolated `slower` series, from sample `start` on.
+
+    A `fresh` array is overwritten instead.
+    """
+    # The white noise is drawn once; what the filter still needs moves to the front.
+    white = np.empty(_CHUNK + gaussian.BLOCK * 2, np.float32)
+    block, skip = divmod(start - _HALF_TAPS, gaussian.BLOCK)
+    ahead = white.size - _CHUNK
+    gaussian.fill(white[_CHUNK:], key, block)
+    window, tail = white[skip:], white[_CHUNK + skip :]
+    band, smooth = np.empty(_CHUNK, np.float32), np.empty(_CHUNK + _STEP)
+    phase = start % _STEP
+    aligned = smooth[phase:]
     for offset in range(0, out.size, _CHUNK):
         part = out[offset : offset + _CHUNK]
-        block, skip = divmod(start + offset - _HALF_TAPS, gaussian.BLOCK)
-        blocks = (skip + part.size + 2 * _HALF_TAPS - 1) // gaussian.BLOCK + 1
-        gaussian.fill(white[: blocks * gaussian.BLOCK], key, block)
-        window = white[skip:]
-        for i in range(part.size):
-            total = taps[0] * window[i + _HALF_TAPS]
-            for k in range(1, _HALF_TAPS + 1):
-                pair = window[np.uint64(i + _HALF_TAPS - k)] + window[np.uint64(i + _HALF_TAPS + k)]
-                total += taps[k] * pair
-            band[i] = total
-        phase = start % _STEP
+        for i in range(tail.size):
+            window[i] = tail[i]
+        gaussian.fill(white[ahead:], key, block + (offset + ahead) // gaussian.BLOCK)
         knots = slower[offset // _STEP :]
         for j in range((phase + part.size - 1) // _STEP + 1):
             for p in range(_STEP):
@@ -110,6 +117,11 @@ def _add_band(
                     + _SPLINE[p, 2] * knots[j + 2]
                     + _SPLINE[p, 3] * knots[j + 3]
                 )
-        aligned = smooth[phase:]
         for i in range(part.size):
-            part[i] += gain * band[i] + aligned[i]
+            total = taps[0] * window[i + _HALF_TAPS]
+            for k in range(1, _HALF_TAPS + 1):
+                pair = window[np.uint64(i + _HALF_TAPS - k)] + window[np.uint64(i + _HALF_TAPS + k)]
+                total += taps[k] * pair
+            band[i] = total
+        for i in range(part.size):
+            part[i] = gain * band[i] + aligned[i] + (0.0 if fresh else part[i])

@@ -10,7 +10,7 @@ import xarray as xr
 from pixiefw.core.chain import Chain, Packages, blame, random_of, require_finite
 from pixiefw.core.config import Config
 from pixiefw.core.cube import bin_stokes, cube_dataset
-from pixiefw.core.errors import ConfigError
+from pixiefw.core.errors import ConfigError, PluginError
 from pixiefw.core.gaps import Gaps, count_gaps
 from pixiefw.core.mission import ScanPlan
 from pixiefw.core.observation import Observation
@@ -81,9 +81,16 @@ class Job:
     def run(self, indices: Sequence[int], fits: Fits, final: bool) -> Partial:
         """Process scans for a fitting pass, or for the `final` one that makes the products."""
         partial = Partial()
-        chain = Chain(self.config, self.setup, self.packages)
+        # With no step between the samples and the sums, the check of the sums covers both.
+        checked = bool(self.corrections or self.config.output.effect_cubes)
+        chain = Chain(self.config, self.setup, self.packages, checked=checked)
         for index in indices:
-            self._run_scan(chain, index, fits, final, partial)
+            try:
+                self._run_scan(chain, index, fits, final, partial)
+            except PluginError:
+                if not checked:  # if the samples are at fault, this names who spoiled them
+                    Chain(self.config, self.setup, self.packages).observe(index)
+                raise
         # Pickling sets the layout of arrays, and so the order of sums, as a cluster would.
         partial.measured = pickle.loads(pickle.dumps(partial.measured))
         return partial

@@ -10,13 +10,19 @@ from typing import Any
 import ducc0
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
+from scipy import sparse, special
 
-from pixiefw.core.arrays import Floats, frozen
+from pixiefw.core.arrays import Complexes, Floats, Ints, frozen
 from pixiefw.core.jit import kernel
 from pixiefw.core.mission import ScanPlan
 from pixiefw.core.setup import Setup
 from pixiefw.core.timeline import stroke_centres
+
+_FEW = 128
+"""With fewer points, pixels or columns than this, a dense matrix is faster than an FFT."""
+_WIDTH = 16
+_BLOCK = 96
+"""Columns transformed at a time, so that they stay in the cache."""
 
 
 class Projection:
@@ -40,6 +46,7 @@ class Projection:
         self._turn_rad = 2 * np.arctan(tangent / np.cos((theta - theta_0) / 2))
         self._turn_rad += np.pi * (centres.ring_rad[:, 0] > np.pi)
         self._matrices: dict[int, Floats] = {}
+        self._spreads: dict[int, sparse.csr_array] = {}
 
     def sum_strokes(self, values: NDArray[Any]) -> NDArray[Any]:
         """Return the weighted sum in each pixel of values given as (stroke, column)."""
@@ -47,7 +54,21 @@ class Projection:
 
     def sum_ring(self, values: NDArray[Any]) -> NDArray[Any]:
         """Return the weighted sums, as (pixel, column), of values given as (point, column)."""
-        return np.asarray(self._matrix(len(values)) @ values.view(float)).view(values.dtype)
+        columns, points = values.view(float), len(values)
+        if min(points, self.pixels.size, columns[0].size) < _FEW or columns.shape[1] % 2:
+            return np.asarray(self._matrix(points) @ columns).view(values.dtype)
+        # The same sums, to rounding, as a non-uniform FFT makes them.
+        spread, sharpen = _gridding(self._sum.shape[1], points)
+        if points not in self._spreads:
+            self._spreads[points] = self._sum @ spread
+        matrix = self._spreads[points]
+        sums = np.empty((self.pixels.size, columns.shape[1]))
+        for start in range(0, columns.shape[1], _BLOCK):
+            block = columns[:, start : start + _BLOCK].view(complex)
+            fine = _pad(ducc0.fft.c2c(block, axes=(0,)), sharpen)
+            ducc0.fft.c2c(fine, axes=(0,), forward=False, out=fine)
+            _spread(sums, start, matrix.indptr, matrix.indices, matrix.data, fine.view(float))
+        return sums.view(values.dtype)
 
     def variance(self, points: int) -> Floats:
         """Return the variance of `sum_ring` for independent points of unit variance."""
@@ -71,6 +92,46 @@ def _interpolation(strokes: int, points: int) -> Floats:
         (np.arange(strokes) + 0.5) / strokes, (np.arange(points) + 0.5) / points
     )
     return frozen(np.sinc((points - 1) * turns) / np.sinc(turns) * (points - 1) / points)
+
+
+@lru_cache(maxsize=4)
+def _gridding(strokes: int, points: int) -> tuple[sparse.csr_array, Complexes]:
+    """Return a Kaiser–Bessel kernel from twice the points to the strokes, and its inverse."""
+    place = (np.arange(strokes) + 0.5) * (2 * points / strokes)
+    near = np.floor(place).astype(int)[:, None] + np.arange(1 - _WIDTH // 2, 1 + _WIDTH // 2)
+    beta = 0.75 * np.pi * _WIDTH
+    weights = special.i0(beta * np.sqrt(1 - ((place[:, None] - near) * 2 / _WIDTH) ** 2))
+    where = np.arange(strokes).repeat(_WIDTH), near.ravel() % (2 * points)
+    modes = np.arange(points // 2)
+    root = np.sqrt(beta**2 - (np.pi * _WIDTH * modes / (2 * points)) ** 2)
+    inverse = root / (_WIDTH * points * np.sinh(root)) * np.exp(-1j * np.pi * modes / points)
+    return sparse.csr_array((weights.ravel(), where), (strokes, 2 * points)), frozen(inverse)
+
+
+@kernel
+def _pad(modes: Complexes, factor: Complexes) -> Complexes:
+    """Return twice as many modes: the lowest times their factor, and zeros."""
+    out = np.zeros((2 * len(modes), modes.shape[1]), np.complex128)
+    for mode in range(1 - factor.size, factor.size):
+        scale = factor[mode] if mode >= 0 else factor[-mode].conjugate()
+        source, target = modes[mode], out[mode]
+        for i in range(source.size):
+            target[i] = scale * source[i]
+    return out
+
+
+@kernel
+def _spread(
+    out: Floats, column: int, starts: Ints, rows: Ints, weights: Floats, values: Floats
+) -> None:
+    """Write a sparse matrix times `values` into `out`, from `column` on."""
+    for pixel in range(len(out)):
+        total = out[pixel, column : column + values.shape[1]]
+        total[:] = 0.0
+        for entry in range(starts[pixel], starts[pixel + 1]):
+            weight, row = weights[entry], np.uint64(rows[entry])
+            for i in range(total.size):
+                total[i] += weight * values[row, i]
 
 
 @kernel

@@ -17,6 +17,7 @@ import numpy as np
 from pixiefw.core.arrays import Complexes, Floats, frozen
 from pixiefw.core.fringes import RAD_PER_GHZ_M, Fringes
 from pixiefw.core.instrument import Mode
+from pixiefw.core.jit import kernel
 from pixiefw.core.setup import Setup
 from pixiefw.core.spectrum import Curve, Spectrum
 
@@ -88,15 +89,18 @@ class Channels:
     def transform(self, interferograms: Floats) -> Complexes:
         """Return the channels of interferograms whose last axis is rising delay."""
         window, factor = self._kernel
-        rows = np.reshape(interferograms, (-1, window.size))
-        spectra = np.empty((len(rows), factor.size), complex)
+        spectra = np.empty((*interferograms.shape[:-1], factor.size), complex)
+        sheets, results = np.atleast_2d(interferograms), np.atleast_2d(spectra)
         # Blocks that stay in the cache.
-        for block in (slice(start, start + 64) for start in range(0, len(rows), 64)):
-            centred = rows[block] - (rows[block] @ (window / window.sum()))[:, None]
-            centred *= window
-            full = ducc0.fft.r2c(centred, axes=(1,))
-            np.multiply(full[:, : factor.size], factor, out=spectra[block])
-        return spectra.reshape(*interferograms.shape[:-1], -1)
+        step = max(1, 32_768 // window.size)
+        for sheet in np.ndindex(sheets.shape[:-2]):
+            for start in range(0, sheets.shape[-2], step):
+                block = (*sheet, slice(start, start + step))
+                rows = np.array(sheets[block], float, order="C")
+                _apodize(rows, window, rows @ window / window.sum())
+                full = ducc0.fft.r2c(rows, axes=(1,))
+                np.multiply(full[:, : factor.size], factor, out=results[block])
+        return spectra
 
     @cached_property
     def _kernel(self) -> tuple[Floats, Complexes]:
@@ -106,3 +110,10 @@ class Channels:
         factor = 2 * phase / (delay_m.size * self.width_ghz * self.passband)
         factor[0] = 0
         return window, factor
+
+
+@kernel
+def _apodize(rows: Floats, window: Floats, means: Floats) -> None:
+    for row in range(len(rows)):
+        for i in range(window.size):
+            rows[row, i] = (rows[row, i] - means[row]) * window[i]

@@ -14,7 +14,7 @@ appears in the imaginary part of moment 6 − m.
 """
 
 import copy
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeVar, cast
@@ -23,9 +23,9 @@ import ducc0
 import numpy as np
 from numpy.typing import NDArray
 
+from pixiefw.core import ring_modes
 from pixiefw.core.arrays import Complexes, Floats
 from pixiefw.core.instrument import WIRING
-from pixiefw.core.jit import kernel
 from pixiefw.core.light import BLACKBODY
 from pixiefw.core.observation import Observation
 from pixiefw.core.render import watts_per_jy_sr_ghz
@@ -35,8 +35,6 @@ from pixiefw.core.spectrum import REFERENCE_K, blackbody_excess
 
 T = TypeVar("T")
 _NOISE_MOMENT = 3
-# Keeps the rows of the work array from falling on the same cache lines.
-_PADDING = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,13 +127,14 @@ class Ring:
         if not 0 <= 2 * m <= self.setup.mission.strokes_per_spin:
             raise ValueError(f"moment {m} is beyond half the strokes in a spin")
         weights = np.reshape(weights, (len(self.gain), -1, 1))
-        total = np.zeros((2 if m else 1, points, self.gain.shape[1]), complex)
-        for mix, share in self._shares(weights):
+        shares = self._shares(weights)
+        for mix, _ in shares:
             if (mix, m, points) not in self._moments:
                 self._moments[mix, m, points] = self._mix_moment(mix, m, points)
-            total += share * self._moments[mix, m, points]
+        terms = [(share, self._moments[mix, m, points]) for mix, share in shares]
+        total = _weighted_sum(terms, (2 if m else 1, points, self.gain.shape[1]))
         if m == 0:
-            total -= (weights * self.known[:, None]).sum(axis=0)
+            total.real -= (weights * self.known[:, None]).sum(axis=0)
         for _, signs, model in (entry for entry in self._subtracted if entry[0] == m):
             total -= np.tensordot(signs, weights, 1) * _resample(model[: len(total)], points)
         return total
@@ -150,18 +149,16 @@ class Ring:
         """
         spins = self.setup.mission.spins_per_scan
         offsets = np.arange(spins // 8, spins // 2)
-        total = np.zeros((2 * offsets.size, self.gain.shape[1]), complex)
-        for mix, share in self._shares(np.reshape(weights, (-1, 1, 1)) * np.sqrt(2 * spins)):
+        shares = self._shares(np.reshape(weights, (-1, 1, 1)) * np.sqrt(2 * spins))
+        for mix, _ in shares:
             if (mix, -1, 0) not in self._moments:
                 bands = (self._band(mix, _NOISE_MOMENT * spins + s * offsets) for s in (1, -1))
-                around = (np.fft.ifft(band, axis=0, norm="ortho") for band in bands)
-                above, below = (
-                    self.channels.transform(np.vstack([a.real, a.imag])) for a in around
-                )
+                around = (ducc0.fft.c2c(b, axes=(0,), forward=False, inorm=1, out=b) for b in bands)
+                above, below = (self.channels.transform(_planes(a)) for a in around)
                 above.imag[:] = below.imag
-                self._moments[mix, -1, 0] = above
-            total += share * self._moments[mix, -1, 0]
-        return total
+                self._moments[mix, -1, 0] = above.reshape(-1, above.shape[2])
+        terms = [(share, self._moments[mix, -1, 0]) for mix, share in shares]
+        return _weighted_sum(terms, (2 * offsets.size, self.gain.shape[1]))
 
     @cached_property
     def detector_weights(self) -> Floats:
@@ -221,20 +218,20 @@ class Ring:
     def _mix_moment(self, mix: int, m: int, points: int) -> Complexes:
         mission = self.setup.mission
         # The mode halfway between two moments belongs to neither.
-        offsets = np.arange(1 - points // 2 if m else 0, points // 2)
+        offsets = (
+            np.arange(points // 2) if m == 0 else np.fft.ifftshift(np.arange(points) - points // 2)
+        )
         band = self._band(mix, m * mission.spins_per_scan + offsets, np.pi * offsets / points)
         if m == 0:
             modes = np.concatenate([band, np.zeros_like(band[:1])])
-            planes = ducc0.fft.c2r(modes, axes=(0,), lastsize=points, forward=False)[None]
-        else:
-            modes = np.zeros((points, band.shape[1]), complex)
-            modes[offsets] = band
-            ducc0.fft.c2c(modes, axes=(0,), forward=False, out=modes)
-            scale = 1 if 2 * m == mission.strokes_per_spin else 2
-            planes = np.empty((2, *modes.shape))
-            np.multiply(modes.real, scale, out=planes[0])
-            np.multiply(modes.imag, -scale * self.plan.spin_direction, out=planes[1])
-        return self.channels.transform(planes)
+            planes = ducc0.fft.c2r(modes, axes=(0,), lastsize=points, forward=False)
+            return self.channels.transform(planes[None])
+        band[abs(offsets) >= points // 2] = 0
+        ducc0.fft.c2c(band, axes=(0,), forward=False, out=band)
+        spectra = self.channels.transform(_planes(band))
+        scale = 1 if 2 * m == mission.strokes_per_spin else 2
+        spectra.view(float)[:] *= np.reshape([scale, -scale * self.plan.spin_direction], (2, 1, 1))
+        return spectra
 
     def _band(self, mix: int, modes: NDArray[Any], phase: Floats | float = 0.0) -> Complexes:
         """Return Fourier coefficients in the ring angle, as (mode, rising delay)."""
@@ -243,27 +240,23 @@ class Ring:
         packed = self._ring_modes[mix]
         strokes, samples = self.setup.shape[1:]
         factor = np.exp(1j * (phase - np.pi * modes / strokes)) / strokes
-        band = _unpack(packed, modes, factor, samples)
+        band = ring_modes.pick(packed, modes, factor, samples)
         if self._by_sample:
             # A delay is passed early in one direction and late in the other. Modes over a
             # quarter of the stroke rate are what is left beside those below it.
             slow = np.where(4 * modes > strokes, modes - strokes // 2, modes)
             cos, sin = self.setup.once(("lag", slow.tobytes()), lambda: _lag(self.setup, slow))
             band *= cos
-            band += sin * _unpack(packed, modes + strokes // 2, -1j * factor, samples)
+            band += sin * ring_modes.pick(packed, modes + strokes // 2, -1j * factor, samples)
         return band
 
     def _transform_along_ring(self, mix: int) -> None:
-        _, strokes, samples = self.setup.shape
         watts = [watts_per_jy_sr_ghz(self.setup, name) for name in self.observation.detectors]
         # Mixes are needed in pairs, and reading the samples costs more than mixing them.
         first = mix - mix % 2
         weights = self.mixes[first : first + 2] / watts / self._sky_transmission
-        work = self.setup.pool.empty((len(weights), strokes, samples + _PADDING))
-        _mix(self.observation.power_w, weights, work)
-        used = work[:, :, :samples]
-        ducc0.fft.r2r_fftpack(used, axes=(1,), real2hermitian=True, forward=True, out=used)
-        self._ring_modes.update(enumerate(work, first))
+        packed = ring_modes.transform(self.observation.power_w, weights, self.setup.pool)
+        self._ring_modes.update(enumerate(packed, first))
 
 
 def noise_variance(draws: Complexes) -> Complexes:
@@ -276,6 +269,19 @@ def noise_variance(draws: Complexes) -> Complexes:
     level = (power @ (1 / np.maximum(power.mean(axis=0), 1e-300))).ravel()
     quiet = level <= np.median(level) * (1 + 8 / np.sqrt(power.shape[1]))
     return np.asarray(power[quiet].mean(axis=0)).view(complex)
+
+
+def _planes(values: Complexes) -> Floats:
+    """Return a view with the real and the imaginary part on a new first axis."""
+    return np.moveaxis(values.view(float).reshape(*values.shape, 2), -1, 0)
+
+
+def _weighted_sum(terms: Sequence[tuple[Floats, Complexes]], shape: tuple[int, ...]) -> Complexes:
+    if not terms:
+        return np.zeros(shape, complex)
+    # As pairs of reals, which takes half the multiplications.
+    first, *rest = (np.repeat(share, 2, axis=-1) * values.view(float) for share, values in terms)
+    return np.asarray(sum(rest, first)).view(complex)
 
 
 def _lag(setup: Setup, modes: NDArray[Any]) -> tuple[Floats, Floats]:
@@ -293,43 +299,3 @@ def _resample(model: NDArray[Any], points: int) -> NDArray[Any]:
     modes = np.zeros((len(model), points, model.shape[2]), complex)
     modes[:, offsets] = np.fft.fft(model, axis=1, norm="forward")[:, offsets] * shift
     return np.fft.ifft(modes, axis=1, norm="forward")
-
-
-@kernel
-def _mix(power_w: Floats, weights: Floats, out: Floats) -> None:
-    """Sum detectors in order of rising delay, less the constant that would cost digits."""
-    detectors, strokes, samples = power_w.shape
-    total = np.empty(samples)
-    for stroke in range(strokes):
-        for mix in range(len(weights)):
-            total[:] = 0.0
-            for detector in range(detectors):
-                weight, level_w = weights[mix, detector], power_w[detector, 0, 0]
-                row = power_w[detector, stroke]
-                for i in range(samples):
-                    total[i] += weight * (row[i] - level_w)
-            target = out[mix, stroke]
-            if stroke % 2:
-                for i in range(samples):
-                    target[i] = total[np.uint64(samples - 1 - i)]
-            else:
-                for i in range(samples):
-                    target[i] = total[i]
-
-
-@kernel
-def _unpack(packed: Floats, modes: NDArray[Any], factor: Complexes, samples: int) -> Complexes:
-    """Return any modes of a real transform in FFTPACK's layout, each times its factor."""
-    strokes = packed.shape[0]
-    out = np.empty((modes.size, samples), np.complex128)
-    for row in range(modes.size):
-        mode, sign = modes[row] % strokes, 1.0
-        if 2 * mode > strokes:
-            mode, sign = strokes - mode, -1.0
-        real = packed[max(2 * mode - 1, 0)]
-        imag = packed[min(2 * mode, strokes - 1)]
-        if mode == 0 or 2 * mode == strokes:
-            sign = 0.0
-        for i in range(samples):
-            out[row, i] = factor[row] * complex(real[i], sign * imag[i])
-    return out

@@ -17,9 +17,10 @@ import ducc0
 import numpy as np
 from numpy.typing import NDArray
 
-from pixiefw.core.arrays import Complexes, Floats, frozen
+from pixiefw.core.arrays import Complexes, Floats, Ints, frozen
 from pixiefw.core.beam import Beam, Weighting
 from pixiefw.core.harmonics import alm_indices, alm_lmax, truncate_alm
+from pixiefw.core.jit import kernel
 from pixiefw.core.mission import Mission, ScanPlan
 from pixiefw.core.spectrum import Spectrum
 from pixiefw.core.timeline import Timeline
@@ -151,19 +152,32 @@ def _along_ring(
         m = np.arange(legendre.shape[2])
         phases = np.where(m, 2, 1) * np.exp(1j * m * plan.longitude_rad)
         # Past the south pole the ring is at λ + π, and its axes are turned half round.
-        near = (legendre @ phases.astype(legendre.dtype)).real
-        far = (legendre @ (phases * (-1) ** (m + k)).astype(legendre.dtype)).real
+        both = np.array([phases, phases * (-1) ** (m + k)]).conj().astype(legendre.dtype)
+        # Real parts alone, for both halves in one reading of the table.
+        real = legendre.real.dtype
+        near, far = np.moveaxis(legendre.view(real) @ both.view(real).T, -1, 0)
         circle = np.concatenate([near, far[:, -2:0:-1]], axis=1, dtype=float)
         modes = np.fft.fft(circle[0] - 1j * circle[1] if k else circle[0], norm="forward")
         order = np.arange(1 - m.size, m.size)
         series[order + plan.spin_direction * k * mission.spins_per_scan] += modes[order]
-    folded = np.zeros((len(instants), strokes), complex)
-    shifts = _shifts(strokes, folds, instants)
-    for part, shift in zip(series.reshape(-1, strokes), shifts, strict=True):
-        if part.any():
-            folded += part * shift
-    signal = ducc0.fft.c2c(folded, axes=(1,), forward=False, out=folded)
-    return frozen(np.ascontiguousarray(signal.real.T))
+    folded = _fold(series, np.flatnonzero(series), _shifts(strokes, folds, instants))
+    return frozen(ducc0.fft.c2r(folded, axes=(0,), lastsize=strokes, forward=False))
+
+
+@kernel
+def _fold(series: Complexes, filled: Ints, shifts: Complexes) -> Complexes:
+    """Return the half spectrum over strokes, as (mode, instant), of the series' real part."""
+    _, strokes, instants = shifts.shape
+    folded = np.zeros((strokes // 2 + 1, instants), np.complex128)
+    for index in filled:
+        fold, mode = divmod(index, strokes)
+        for instant in range(instants):
+            value = series[index] * shifts[fold, mode, instant] / 2
+            if mode < len(folded):
+                folded[mode, instant] += value
+            if -mode % strokes < len(folded):
+                folded[-mode % strokes, instant] += value.conjugate()
+    return folded
 
 
 @lru_cache(maxsize=8)
@@ -171,4 +185,4 @@ def _shifts(strokes: int, folds: int, instants: tuple[float, ...]) -> Complexes:
     """Return the phase of every mode at each instant of the first stroke."""
     modes = np.fft.ifftshift(np.arange(-folds * strokes, folds * strokes))
     angles = np.pi * (1 + np.array(instants)) / strokes
-    return frozen(np.exp(1j * modes.reshape(-1, 1, strokes) * angles[:, None]))
+    return frozen(np.exp(1j * modes.reshape(-1, strokes, 1) * angles))
