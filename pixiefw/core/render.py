@@ -7,7 +7,7 @@ made once. Most rows are even or odd about the stroke's middle, so half a stroke
 """
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, reduce
 from typing import Any, NamedTuple
@@ -15,10 +15,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from pixiefw.core.arrays import Floats, frozen
+from pixiefw.core import render_loops
+from pixiefw.core.arrays import Floats, Ints, frozen
 from pixiefw.core.fringes import RAD_PER_GHZ_M, Fringes
 from pixiefw.core.instrument import PORTS, WIRING, Detector, Mode
-from pixiefw.core.jit import kernel
 from pixiefw.core.light import BLACKBODY, Light, Throughput
 from pixiefw.core.setup import Setup
 from pixiefw.core.spectrum import JANSKY_W_M2_HZ, Curve, Spectrum
@@ -26,10 +26,6 @@ from pixiefw.core.spectrum import JANSKY_W_M2_HZ, Curve, Spectrum
 _SERIES_ERROR = 1e-6
 """Delay errors that differ between strokes are expanded to this share of their effect."""
 _MAX_PHASE_RAD = 10.0
-_BLOCK_SAMPLES = 16_384
-"""Made at a time, so that they stay in the cache."""
-_PADDING = 8
-"""Keeps rows from falling on the same cache lines."""
 _Key = tuple[Spectrum, tuple[Curve, ...]]
 _Amplitudes = dict[_Key, Floats | float]
 
@@ -69,13 +65,8 @@ class _Mirror:
     largest_m: float = 0.0
 
 
-class _Product(NamedTuple):
-    """The even or the odd part of samples, from the stroke's middle on, as coefficients × rows."""
-
-    coefficients: Floats
-    """(direction, stroke, row)."""
-    rows: Floats
-    """(direction, row, sample)."""
+_Product = list[tuple[Floats, Floats]]
+"""The terms of an even or odd part: coefficients by stroke, and a row as (direction, sample)."""
 
 
 def render(
@@ -90,24 +81,22 @@ def render(
     mirror = _mirror(setup, mode, delay_error_m)
     expansion = _Expansion(setup, mirror, node_count)
     power_w = setup.pool.empty(setup.shape)
-    pairs = power_w.reshape(len(power_w), -1, *mirror.path_m.shape)
-    half = setup.shape[2] // 2
-    step = max(1, _BLOCK_SAMPLES // setup.shape[2])
+    jitter_m = np.zeros((0, 0)) if mirror.jitter_m is None else mirror.jitter_m
     for shaping, members in _groups(setup, throughput).items():
         steady, products = expansion.products(*_amplitudes(setup, light, shaping))
-        # (level, fringes and their slopes; I, Q; even, odd; stroke; sample)
-        work = np.empty((len(products) // 4, 2, 2, step, half + _PADDING))
-        planes = work.reshape(len(products), step, -1)[..., :half]
-        detectors = np.array(members)
-        for direction in (0, 1):
-            for start in range(0, pairs.shape[1], step):
-                block, count = slice(start, start + step), min(step, pairs.shape[1] - start)
-                for (coefficients, rows), plane in zip(products, planes[:, :count], strict=True):
-                    np.matmul(coefficients[direction, block], rows[direction], out=plane)
-                if len(work) > 2 and mirror.jitter_m is not None:
-                    _add_taylor_series(work, mirror.jitter_m, start, direction)
-                _combine(pairs, start, direction, detectors, steady, work)
+        render_loops.fill(power_w, np.array(members), steady, *_stack(setup, products), jitter_m)
     return power_w
+
+
+def _stack(setup: Setup, products: Sequence[_Product]) -> tuple[Floats, Floats, Ints]:
+    """Return the coefficients, rows and bounds that `render_loops.fill` takes."""
+    _, strokes, samples = setup.shape
+    bounds = np.cumsum([0, *(len(terms) + -len(terms) % render_loops.ROWS for terms in products)])
+    coefficients, rows = np.zeros((bounds[-1], strokes)), np.zeros((2, bounds[-1], samples // 2))
+    for start, terms in zip(bounds, products, strict=False):
+        for index, term in enumerate(terms, start):
+            coefficients[index], rows[:, index] = term
+    return coefficients, rows, bounds
 
 
 def _groups(
@@ -138,7 +127,7 @@ class _Expansion:
     def products(
         self, differences: Sequence[_Amplitudes], totals: Sequence[_Amplitudes]
     ) -> tuple[float, list[_Product]]:
-        """Return the constant level, and the products in the order of `render`'s work array."""
+        """Return the constant level, and the products in the order of `render_loops.fill`."""
         levels = [[a * self._spectrum(key).total for key, a in part.items()] for part in totals]
         steady = sum(float(level) for level in levels[0] if np.ndim(level) == 0)
         if not np.isfinite(steady):
@@ -187,29 +176,25 @@ class _Expansion:
         return self._rows[key, derivative]
 
     def _expand(self, amplitude: Floats | float) -> _Sized:
-        """Return an amplitude's polynomial in time, as (direction, order, stroke)."""
-        values = np.broadcast_to(amplitude, (self._setup.shape[1], len(self._powers)))
-        by_direction = values.reshape(-1, 2, len(self._powers)).transpose(1, 2, 0)
+        """Return an amplitude's polynomial in time, as (order, stroke)."""
+        values = np.broadcast_to(amplitude, (self._setup.shape[1], len(self._powers))).T
         is_steady = np.shape(amplitude)[-1:] in ((), (1,))
-        found = by_direction[:, :1] if is_steady else self._to_coefficients @ by_direction
-        return _Sized(found, np.maximum(found.max(axis=(0, 2)), -found.min(axis=(0, 2))))
+        found = values[:1] if is_steady else self._to_coefficients @ values
+        return _Sized(found, np.maximum(found.max(axis=1), -found.min(axis=1)))
 
     def _products(
         self, terms: Mapping[Any, _Sized], derivative: int, floor: float
-    ) -> Iterator[_Product]:
-        """Yield the even and the odd part of a sum over spectra, without what is under `floor`."""
-        _, strokes, samples = self._setup.shape
-        for parity in (0, 1):
-            left, right = [np.zeros((2, 0, strokes // 2))], [np.zeros((2, 0, samples // 2))]
-            for key, coefficients in terms.items():
-                rows = self._basis(key, derivative)[parity]
+    ) -> list[_Product]:
+        """Return the even and the odd part of a sum over spectra, without what is under `floor`."""
+        products: list[_Product] = [[], []]
+        for key, coefficients in terms.items():
+            for product, rows in zip(products, self._basis(key, derivative), strict=True):
                 size = coefficients.peak * rows.peak[: coefficients.peak.size]
                 if not np.isfinite(size).all():
                     raise ValueError("the light or the delay is not finite")
-                for order in np.flatnonzero(size > floor):
-                    left.append(coefficients.values[:, order : order + 1])
-                    right.append(rows.values[:, order : order + 1])
-            yield _Product(np.concatenate(left, axis=1).mT, np.concatenate(right, axis=1))
+                kept = np.flatnonzero(size > floor)
+                product += [(coefficients.values[order], rows.values[:, order]) for order in kept]
+        return products
 
 
 def _mirror(setup: Setup, mode: Mode, error_m: Floats | None) -> _Mirror:
@@ -229,7 +214,7 @@ def _mirror(setup: Setup, mode: Mode, error_m: Floats | None) -> _Mirror:
             f"the delay differs between strokes by {largest_m * 1e6:.3g} µm; "
             f"at most {limit_m * 1e6:.3g} µm can be simulated"
         )
-    return _Mirror(path_m + mean_m, jitter_m, largest_m)
+    return _Mirror(path_m + mean_m, jitter_m.reshape(error_m.shape), largest_m)
 
 
 def _amplitudes(
@@ -264,52 +249,3 @@ def _polynomials(count: int, position: tuple[float, ...]) -> tuple[Floats, Float
     vander = np.polynomial.polynomial.polyvander if count <= 14 else chebyshev.chebvander
     inverse = np.linalg.inv(vander(chebyshev_nodes(count), count - 1))
     return frozen(inverse), frozen(vander(np.array(position), count - 1).T.copy())
-
-
-@kernel
-def _add_taylor_series(work: Floats, jitter_m: Floats, start: int, direction: int) -> None:
-    """Add to the fringes in `work` what the jitter makes of the slopes that follow them."""
-    half = jitter_m.shape[2] // 2
-    late, early, mirrored_m = np.empty(half), np.empty(half), np.empty(half)
-    for stroke in range(min(work.shape[3], len(jitter_m) - start)):
-        step_m = jitter_m[start + stroke, direction]
-        late_m = step_m[half:]
-        for i in range(half):
-            mirrored_m[i] = step_m[np.uint64(half - 1 - i)]
-        for part in range(2):
-            late[:], early[:] = 0.0, 0.0
-            for order in range(len(work) - 2, 0, -1):
-                even, odd = work[order + 1, part, 0, stroke], work[order + 1, part, 1, stroke]
-                scale = 1 / order
-                for i in range(half):
-                    late[i] = (late[i] + even[i] + odd[i]) * late_m[i] * scale
-                    early[i] = (early[i] + even[i] - odd[i]) * mirrored_m[i] * scale
-            even, odd = work[1, part, 0, stroke], work[1, part, 1, stroke]
-            for i in range(half):
-                even[i] += (late[i] + early[i]) / 2
-                odd[i] += (late[i] - early[i]) / 2
-
-
-@kernel
-def _combine(
-    pairs: Floats, start: int, direction: int, members: Floats, steady: float, work: Floats
-) -> None:
-    """Write a block of strokes for each detector in `members`."""
-    samples = pairs.shape[3]
-    half = samples // 2
-    whole = np.empty((2, 2, samples + _PADDING))
-    for stroke in range(min(work.shape[3], pairs.shape[1] - start)):
-        for kind, part in np.ndindex(2, 2):
-            even, odd = work[kind, part, 0, stroke], work[kind, part, 1, stroke]
-            early, late = whole[kind, part], whole[kind, part, half:]
-            for i in range(half):
-                early[i] = even[np.uint64(half - 1 - i)] - odd[np.uint64(half - 1 - i)]
-            for i in range(half):
-                late[i] = even[i] + odd[i]
-        for detector, gain, fringe, axis in members:
-            out = pairs[int(detector), start + stroke, direction]
-            for i in range(samples):
-                level = whole[0, 0, i] + axis * whole[0, 1, i]
-                wave = whole[1, 0, i] + axis * whole[1, 1, i]
-                # The large constant comes last, so that a sample is rounded at its size once.
-                out[i] = gain * (level + fringe * wave) + gain * steady

@@ -228,8 +228,8 @@ class Ring:
             return self.channels.transform(planes[None])
         band[abs(offsets) >= points // 2] = 0
         ducc0.fft.c2c(band, axes=(0,), forward=False, out=band)
-        spectra = self.channels.transform(_planes(band))
         scale = 1 if 2 * m == mission.strokes_per_spin else 2
+        spectra = self.channels.transform(_planes(band))
         spectra.view(float)[:] *= np.reshape([scale, -scale * self.plan.spin_direction], (2, 1, 1))
         return spectra
 
