@@ -36,9 +36,8 @@ docs: $(READY)
 	$(BIN)/mkdocs build --strict
 
 benchmark: $(READY)
-	$(PYTHON) -m venv .peers
-	.peers/bin/python -m pip install --quiet litebird_sim==0.18.0
-	$(BIN)/python benchmarks/throughput.py --peer-python .peers/bin/python --peer-script $(PEER)
+	$(BIN)/python benchmarks/mission.py $(PEERS)
+	$(BIN)/python benchmarks/stages.py
 
 pin:
 	$(BIN)/python -m pip freeze --exclude pixiefw > requirements-dev.txt

@@ -16,7 +16,6 @@ from pixiefw.core.harmonics import (
     truncate_alm,
 )
 from pixiefw.core.instrument import DETECTORS, PORTS, Detector, Mode, Port
-from pixiefw.core.jackknife import Jackknife
 from pixiefw.core.jit import kernel
 from pixiefw.core.light import Light, Throughput
 from pixiefw.core.mission import Mission, ScanPlan
@@ -28,6 +27,7 @@ from pixiefw.core.plugin import (
     Correction,
     Fit,
     Injector,
+    Jackknife,
     Mapper,
     Measurement,
     Regression,

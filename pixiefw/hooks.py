@@ -9,8 +9,7 @@ from collections.abc import Iterable
 
 import pluggy
 
-from pixiefw.core.jackknife import Jackknife
-from pixiefw.core.plugin import Component, Injector, Source, Transform
+from pixiefw.core.plugin import Component, Injector, Jackknife, Source, Transform
 
 hookspec = pluggy.HookspecMarker("pixiefw")
 hookimpl = pluggy.HookimplMarker("pixiefw")

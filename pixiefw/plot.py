@@ -14,7 +14,7 @@ from pixiefw.core.arrays import Floats
 from pixiefw.core.errors import ConfigError, suggest
 from pixiefw.core.fringes import RAD_PER_GHZ_M
 from pixiefw.core.projection import Projection
-from pixiefw.core.store import open_results
+from pixiefw.core.store import folder_of, open_results
 from pixiefw.running import channels
 
 __all__ = ["budget", "interferograms", "maps", "save", "spectra"]
@@ -139,39 +139,44 @@ def budget(
 
 
 def save(
-    out: str | Path,
-    kinds: Iterable[Kind] | None = None,
+    results: str | Path,
+    out: str | Path | None = None,
     *,
+    kinds: Iterable[Kind] | None = None,
     cube: str | None = None,
     frequency_ghz: float = 270.0,
     pixel: int | None = None,
 ) -> list[Path]:
-    """Draw the run in the folder `out`, and return the PNG files written to ``out/plots``.
+    """Draw the folder `results`, and return the PNG files.
 
-    Without `kinds`, all that the results hold is drawn; without `cube`, every sky cube.
+    They go to `out`, by default ``results/plots``. Without `kinds`, all that the results hold is
+    drawn; without `cube`, every sky cube.
     """
-    results = open_results(out)
-    folder = (Path(out).parent if Path(out).suffix == ".zarr" else Path(out)) / "plots"
-    cubes = [cube] if cube else [path for path in _cubes(results) if path.startswith("sky/")]
+    tree = open_results(results)
+    folder = folder_of(results) / "plots" if out is None else Path(out)
+    cubes = [cube] if cube else [path for path in _cubes(tree) if path.startswith("sky/")]
     if kinds is None:
-        has_budget = "budget" in results.children and not cube
+        has_budget = "budget" in tree.children and not cube
         kinds = [k for k in get_args(Kind) if (has_budget if k == "budget" else cubes)] or ["maps"]
     written = []
     for kind in kinds:
         for path in [""] if kind == "budget" else cubes or ["sky"]:
             if kind == "budget":
-                figure, detail = budget(results), ""
+                figure, detail = budget(tree), ""
             elif kind == "maps":
-                figure = maps(results, path, frequency_ghz=frequency_ghz)
+                figure = maps(tree, path, frequency_ghz=frequency_ghz)
                 detail = f"_{frequency_ghz:g}ghz"
             else:
                 draw = {"spectra": spectra, "interferograms": interferograms}[kind]
-                figure = draw(results, path, pixel=pixel)
+                figure = draw(tree, path, pixel=pixel)
                 detail = "" if pixel is None else f"_pixel{pixel}"
-            folder.mkdir(exist_ok=True)
             name = f"{path.replace('/', '_')}_{kind}{detail}".strip("_")
             written.append(folder / f"{name}.png")
-            drawing.write(figure, written[-1], "png")
+            try:
+                folder.mkdir(parents=True, exist_ok=True)
+                drawing.write(figure, written[-1], "png")
+            except OSError as error:
+                raise ConfigError(f"cannot write to {folder}: {error.strerror}") from None
     return written
 
 
@@ -207,6 +212,8 @@ def _budget_panel(axes: Axes, data: xr.Dataset, part: Part, used: dict[str, str]
         label = drawing.plain(term) + (" (random)" if random else "")
         y = np.fmax(values[row], errors[row])
         axes.plot(x, y, color=colours[term], lw=1.4, zorder=4, label=label, **marks)
+    if any(line.get_marker() == "v" for line in axes.lines):
+        axes.plot([], [], "v", color="0.4", ms=4, label="upper limit")
     if rest := order[_NAMED_TERMS:]:
         lines = axes.plot(x, np.fmax(values, errors)[rest].T, color="0.85", lw=0.6, zorder=1)
         lines[0].set_label(f"{len(rest)} smaller")

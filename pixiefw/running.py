@@ -1,8 +1,7 @@
 """Running and checking a config."""
 
 import json
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,7 +12,7 @@ from rich.console import Console
 
 from pixiefw.core import cost, store
 from pixiefw.core.errors import ConfigError
-from pixiefw.core.executor import local_cores
+from pixiefw.core.executor import local_cores, require_workers
 from pixiefw.core.instrument import Instrument, Mode
 from pixiefw.core.job import Job
 from pixiefw.core.mission import Mission
@@ -22,7 +21,7 @@ from pixiefw.core.response import Channels
 from pixiefw.core.runner import simulate
 from pixiefw.core.scratch import Scratch, claim
 from pixiefw.core.setup import MapOptions, Setup
-from pixiefw.readers.config import ConfigLike, load_config, origin
+from pixiefw.readers.config import ConfigLike, load_config, naming
 
 
 def run(
@@ -47,7 +46,7 @@ def run(
     job, attrs = prepare(config, overrides, workers)
     folder = None if out is None else Path(out)
     with claim(folder, identity(job.config, attrs), overwrite=overwrite) as scratch:
-        with _naming(config):
+        with naming(config):
             estimate = cost.estimate(job, 1 if scheduler else workers, local_cores(), timed=False)
             if folder is None:
                 cost.require_memory(estimate.memory_bytes + estimate.disk_bytes)
@@ -89,7 +88,7 @@ def check(
 ) -> cost.Estimate:
     """Validate a config and its inputs, and estimate its cost by timing a scan."""
     job, _ = prepare(config, overrides, workers)
-    with _naming(config):
+    with naming(config):
         return cost.estimate(job, workers, local_cores(), timed=True)
 
 
@@ -110,22 +109,13 @@ def prepare(
     source: ConfigLike, overrides: Mapping[str, Any] | None, workers: int | None
 ) -> tuple[Job, dict[str, Any]]:
     """Return a config's job, with its inputs read, and its provenance."""
-    if workers is not None and workers < 1:
-        raise ConfigError(f"workers must be 1 or more, not {workers}")
+    require_workers(workers)
     config = load_config(source, overrides)
     attrs = provenance(config)
     job = Job(config, {key: p["package"] for key, p in json.loads(attrs["plugins"]).items()})
-    with _naming(source):
+    with naming(source):
         job.prepare()
     return job, attrs
-
-
-@contextmanager
-def _naming(config: ConfigLike) -> Iterator[None]:
-    try:
-        yield
-    except ConfigError as error:
-        raise ConfigError(f"{origin(config)}: {error}") from None
 
 
 def progress_bar(shown: bool) -> bars.Progress:

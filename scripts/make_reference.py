@@ -185,6 +185,7 @@ def commands():
 def python():
     yield "# Python"
     yield "`pixiefw` does all that the [commands](commands.md) do. Plugins import `pixiefw.api`."
+    yield "[Architecture](architecture.md#what-stays-the-same) says which names will not change."
     for name in pixiefw.__all__:
         thing = getattr(pixiefw, name)
         yield f"## `pixiefw.{name}`"

@@ -13,9 +13,7 @@ import numpy as np
 import xarray as xr
 
 import pixiefw
-from pixiefw.budgeting import budget, sweep, tolerance
 from pixiefw.core.store import FORMAT_VERSION
-from pixiefw.exchange import record
 
 STORES = Path(__file__).parents[1] / "tests" / "stores"
 CONFIG = {
@@ -56,10 +54,13 @@ def fingerprints(store):
 def make(folder):
     run, key = folder / "run", "effects.mirror_offset.delay_um"
     pixiefw.run(CONFIG | PRODUCTS, run, workers=1)
-    budget(CONFIG, run, workers=1)
-    sweep(CONFIG, {"seed": [1, 2]}, run, workers=1)
-    tolerance(CONFIG, key, run, workers=1)
-    record(CONFIG, folder / "replay", scans=[2], overrides={"instrument.detectors": ["Lx"]})
+    pixiefw.budget(CONFIG, run, workers=1)
+    pixiefw.sweep(CONFIG, {"seed": [1, 2]}, run, workers=1)
+    pixiefw.tolerance(CONFIG, key, run, workers=1)
+    clean = CONFIG | {"effects": CONFIG["effects"][:1], "jackknives": PRODUCTS["jackknives"]}
+    pixiefw.detection_matrix(clean, run, effects=["mirror_offset"], workers=1)
+    pixiefw.false_alarms(clean, run, seeds=2, workers=1)
+    pixiefw.record(CONFIG, folder / "replay", scans=[2], overrides={"instrument.detectors": ["Lx"]})
     source = {"type": "recorded", "path": folder / "replay"}
     pixiefw.run({"seed": 1, "map": {"nside": 1}, "source": source}, folder / "replay", workers=1)
     stores = sorted(folder.glob("*/*.zarr"))

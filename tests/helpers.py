@@ -9,26 +9,12 @@ from pydantic import Field
 import pixiefw
 from pixiefw.api import Component, Emission
 from pixiefw.core.chain import Chain, random_of
+from pixiefw.testing import tiny_config
+from pixiefw.testing.fixtures import merged
 
+tiny = tiny_config
 NO_SKY = {"components": []}
 WHITE = {"type": "white_noise"}
-
-
-def merged(base, changes):
-    both = {k: base[k] | v for k, v in changes.items() if isinstance(base.get(k), dict)}
-    return base | changes | both
-
-
-def tiny(**changes):
-    """A scan of 16 spins of 64-sample strokes, whose channels end at 600 GHz."""
-    base = {
-        "seed": 1,
-        "mission": {"spins_per_scan": 16, "scans": 4, "orbit_days": 64 * 768 / 86400},
-        "instrument": {"samples_per_stroke": 64, "passband": {"high_ghz": 580.0}},
-        "map": {"nside": 2},
-        "source": {"lmax": 6},
-    }
-    return merged(base, changes)
 
 
 def coarse(**changes):

@@ -306,7 +306,7 @@ def test_a_budget_and_a_run_share_a_folder(command, tmp_path, order):
     assert "without small_scale_anisotropy" in table
     assert table.split("small_scale_anisotropy")[1].split()[:8] == ["failed"] * 8
     assert "error: effect 'small_scale_anisotropy'" in errors
-    assert "already has a budget" in command("budget budget.json -o out")[2]
+    assert "already has the group budget" in command("budget budget.json -o out")[2]
     assert command("budget budget.json -o out --effect spin_gain --overwrite")[0] == 0
     tree = xr.open_datatree(tmp_path / "out/results.zarr", engine="zarr")
     assert tree["budget"].term.values.tolist() == ["spin_gain"]

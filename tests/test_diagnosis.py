@@ -10,6 +10,8 @@ from hypothesis import strategies as st
 
 import pixiefw
 from pixiefw.api import Injector, Stage
+from pixiefw.diagnosing import matrix as matrices
+from pixiefw.diagnosing import ranking
 from pixiefw.diagnosing.ladder import next_rung, threshold
 
 TESTS = [{"type": name} for name in ("left_right", "forward_reverse", "spin_dipole")]
@@ -109,6 +111,27 @@ def test_an_effect_that_is_not_linear_gets_a_range_that_holds_the_truth():
     matrix = pixiefw.detection_matrix(CONFIG, effects=["time_constant"], workers=1)
     found = pixiefw.diagnose(with_effect({"type": "time_constant", "tau_s": 0.05}), matrix).iloc[0]
     assert found.low < 0.05 < found.high
+
+
+def test_a_diagnosis_keeps_its_matrix_only_for_the_same_run_and_effects(tmp_path, monkeypatch):
+    def diagnosis(names):
+        for module in (matrices, ranking):
+            monkeypatch.setattr(module, "registered_effects", lambda _: names)
+        return list(pixiefw.diagnose(tmp_path, workers=1).index)
+
+    def stored():
+        return set(pixiefw.open_results(tmp_path).children) - {"sky", "jackknives"}
+
+    config = CONFIG | {"effects": [WHITE, {"type": "mirror_offset", "delay_um": 0.5}]}
+    pixiefw.run(config, tmp_path, workers=1)
+    assert diagnosis(["white_noise"]) == []
+    assert diagnosis(["mirror_offset"]) == ["mirror_offset"]
+    monkeypatch.delattr(ranking, "make_matrix")
+    assert diagnosis(["mirror_offset"]) == ["mirror_offset"]
+    pixiefw.false_alarms(CONFIG, tmp_path, seeds=2, workers=1)
+    assert stored() == {"stand_in_matrix", "false_alarms"}
+    pixiefw.run(config, tmp_path, workers=1, overrides={"seed": 2}, overwrite=True)
+    assert stored() == {"false_alarms"}
 
 
 def test_the_commands(command, tmp_path, matrix):

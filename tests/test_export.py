@@ -48,6 +48,15 @@ def test_healpy_reads_what_the_cube_holds(run, command, tmp_path):
     assert "Did you mean 'sky/dist" in command(f"export {run[0]} --cube sky/distort")[2]
 
 
+def test_given_the_store_itself_files_go_beside_it(command, tmp_path):
+    pixiefw.run(tiny(), tmp_path / "out", workers=1)
+    assert command("export out/results.zarr --frequency-ghz 60")[0] == 0
+    assert command("plot out/results.zarr maps")[0] == 0
+    assert command("plot out maps -o elsewhere")[0] == 0
+    folders = {path.parent for end in ("*.fits", "*.png") for path in tmp_path.rglob(end)}
+    assert folders == {tmp_path / name for name in ("out/fits", "out/plots", "elsewhere")}
+
+
 @pytest.mark.parametrize(
     ("lmax", "unseen", "method", "error"), [(24, 0, "HARMONIC", 1e-4), (4, 300, "NEAREST", 0.1)]
 )

@@ -4,6 +4,7 @@
 """
 
 import inspect
+import re
 from pathlib import Path
 
 import typer
@@ -11,27 +12,52 @@ from pydantic import BaseModel
 
 import pixiefw
 import pixiefw.api
+import pixiefw.plot
 import pixiefw.testing
 from pixiefw import cli, hooks
+from pixiefw.core.cost import Estimate
+from pixiefw.core.instrument import Instrument
+from pixiefw.core.registry import Entry
+from pixiefw.core.ring import Stokes
+from pixiefw.core.temperatures import Temperatures
+from pixiefw.readers.healpix import SkyMap
 
 PINNED = Path(__file__).with_name("interface.txt")
+MODULES = (pixiefw, pixiefw.api, pixiefw.plot, pixiefw.testing, pixiefw.testing.strategies)
+RETURNED = (Entry, Estimate, Instrument, SkyMap, Stokes, Temperatures)
+"""Users get these from public functions, but need not import them."""
 
 
 def arguments(name, function):
     """A required argument is a line of its own, so that adding one changes what is pinned."""
-    found = [p for p in inspect.signature(function).parameters.values() if p.name != "self"]
+    found = [
+        p for k, p in inspect.signature(function).parameters.items() if k not in ("self", "cls")
+    ]
     needed = [p for p in found if p.default is p.empty]
     yield f"{name}({', '.join(str(p.replace(annotation=p.empty)) for p in needed)})"
     for place, p in enumerate(found):
         if p not in needed:
-            yield f"{name}({'*' if p.kind is p.KEYWORD_ONLY else place}: {p.name}=)"
+            yield f"{name}({'*' if p.kind is p.KEYWORD_ONLY else place}: {p.name}={p.default!r})"
 
 
-def keys(name, model):
+def keys(name, model, omit=()):
     for key, field in model.model_fields.items():
-        yield f"{name}.{key}"
+        if key in omit:
+            continue
         if inspect.isclass(field.annotation) and issubclass(field.annotation, BaseModel):
             yield from keys(f"{name}.{key}", field.annotation)
+        elif field.is_required() or field.default_factory:
+            yield f"{name}.{key}"
+        else:
+            yield f"{name}.{key} = {field.default!r}"
+
+
+def attributes(cls):
+    own = {*vars(cls), *vars(cls).get("__annotations__", ())}
+    start = vars(cls).get("__init__")
+    if inspect.isfunction(start) and Path(start.__code__.co_filename).is_file():
+        own |= set(re.findall(r"self\.(\w+)(?=[^=\n(]*= )", inspect.getsource(start)))
+    return {key for key in own - {"model_config"} if not key.startswith("_")}
 
 
 def members(name, value):
@@ -39,35 +65,45 @@ def members(name, value):
         yield from arguments(name, value)
         return
     yield name
-    if inspect.isclass(value) and value.__module__.startswith("pixiefw"):
-        own = {*vars(value), *vars(value).get("__annotations__", ())}
-        for key in own - {"model_config"}:
-            if not key.startswith("_"):
-                member = vars(value).get(key)
-                yield from members(f"{name}.{key}", member if inspect.isfunction(member) else None)
+    bases = value.__mro__ if inspect.isclass(value) else ()
+    for key in {
+        k for cls in bases if cls.__module__.startswith("pixiefw") for k in attributes(cls)
+    }:
+        member = inspect.getattr_static(value, key, None)
+        member = getattr(member, "__func__", member)
+        yield from members(f"{name}.{key}", member if inspect.isfunction(member) else None)
 
 
 def interface():
-    for module in (pixiefw, pixiefw.api, pixiefw.testing):
+    for module in MODULES:
         for name in module.__all__:
             yield from members(f"{module.__name__}.{name}", getattr(module, name))
+    for cls in RETURNED:
+        yield from members(f"returned {cls.__name__}", cls)
     yield from (f"hook {name}" for name in dir(hooks) if name.startswith("pixiefw_"))
     yield from keys("config", pixiefw.Config)
+    shared = pixiefw.api.NullTest.model_fields
+    yield from keys("jackknife *", pixiefw.api.NullTest)
     for entry in pixiefw.list_plugins():
         if entry.package == "pixiefw":
-            own = set(entry.plugin.model_fields) - set(pixiefw.api.NullTest.model_fields)
-            yield " ".join([entry.kind, entry.name])
-            yield from (f"{entry.kind} {entry.name}.{key}" for key in own)
+            name = f"{entry.kind} {entry.name}"
+            yield name
+            yield from keys(name, entry.plugin, shared if entry.kind == "jackknife" else ["label"])
     for name, command in typer.main.get_command(cli.app).commands.items():
-        yield from (f"command {name} {flag}" for option in command.params for flag in option.opts)
+        for place, option in enumerate(p for p in command.params if p.param_type_name != "option"):
+            yield f"command {name} {place}: {option.name}"
+        for option in (p for p in command.params if p.param_type_name == "option"):
+            default = "" if option.required else f" = {option.default}"
+            yield from (f"command {name} {flag}{default}" for flag in option.opts)
+            yield from (f"command {name} {flag}" for flag in option.secondary_opts)
 
 
 def test_the_interface_keeps_all_that_is_pinned_and_all_of_it_is_pinned():
-    pinned, now = set(PINNED.read_text().splitlines()), set(interface())
+    pinned, now = set(PINNED.read_text("utf-8").splitlines()), set(interface())
     assert sorted(pinned - now) == [], "these are gone, which breaks users' programs"
     assert sorted(now - pinned) == [], "these are new; run python tests/test_interface.py"
 
 
 if __name__ == "__main__":
-    lines = {*(PINNED.read_text().splitlines() if PINNED.exists() else ()), *interface()}
-    PINNED.write_text("".join(f"{line}\n" for line in sorted(lines)))
+    lines = {*(PINNED.read_text("utf-8").splitlines() if PINNED.exists() else ()), *interface()}
+    PINNED.write_text("".join(f"{line}\n" for line in sorted(lines)), "utf-8")

@@ -204,8 +204,8 @@ def test_a_new_report_replaces_the_old_and_spares_other_files(command, tmp_path)
     assert not (tables / "effects.csv").exists()
     assert (tables / "mine.csv").read_text() == "kept"
     (tmp_path / "report.html").write_text("kept")
-    assert "is not from an earlier report" in command("report out --to .")[2]
-    assert "cannot write to" in command("report out --to report.html")[2]
+    assert "is not from an earlier report" in command("report out -o .")[2]
+    assert "cannot write to" in command("report out -o report.html")[2]
     assert (tmp_path / "report.html").read_text() == "kept"
     assert "hold no budget" in command("plot out budget")[2]
 

@@ -12,7 +12,7 @@ from verdicts import differing
 
 from pixiefw import load_config
 from pixiefw.core import store
-from pixiefw.reproducing import bench, reproduce, runner, table
+from pixiefw.reproducing import bench, reproduce
 from pixiefw.reproducing.claims import CLAIMS, budgets
 from pixiefw.reproducing.figures import FIGURES
 from pixiefw.reproducing.verdicts import Finding, Why, about, below, between, roughly
@@ -114,32 +114,18 @@ def test_bad_requests_are_refused_before_any_work(command, tmp_path, monkeypatch
         "26": "there is no claim 26",
         "--budget .": "no finished results.zarr",
         "25 --budget few": "needs the effects beam_offset, periodic, spin_gain",
-        "--page page.md": "needs the lines <!-- claims -->",
-        "--page none.md": "No such file",
-        "1 --page page.md": "the table of all claims",
         "-o page.md": "cannot write to page.md",
     }.items():
         status, _, err = command(f"reproduce {arguments}")
         assert (status, message in err) == (2, True), err
 
 
-def test_the_page_keeps_its_own_text(tmp_path, monkeypatch):
-    monkeypatch.setattr(runner, "CLAIMS", {9: CLAIMS[9]})
-    page = tmp_path / "page.md"
-    page.write_text("before\n<!-- claims -->\nold\n<!-- end of claims -->\nafter\n")
-    reproduce(tmp_path, page=page, figures=False)
-    new = (tmp_path / "claims.md").read_text("utf-8")
-    assert (
-        page.read_text("utf-8") == f"before\n<!-- claims -->\n{new}<!-- end of claims -->\nafter\n"
-    )
-
-
 def test_the_docs_hold_every_claim_and_figure():
     page = Path(__file__).parents[1] / "docs" / "paper.md"
-    text, prose = page.read_text("utf-8"), "".join(table.around_table(page))
+    text = page.read_text("utf-8")
     assert list(CLAIMS) == list(range(1, 26))
     assert all(f"### {c.number}. {c.title} (§{c.section})" in text for c in CLAIMS.values())
-    assert all(f"`{figure.number:02d}_{figure.name}`" in prose for figure in FIGURES)
+    assert all(f"`{figure.number:02d}_{figure.name}`" in text for figure in FIGURES)
 
 
 @pytest.mark.full

@@ -221,3 +221,9 @@ def test_the_pool_reuses_only_what_nobody_holds():
     del view, other
     pool.empty((4, 4))
     assert pool.nbytes == 2 * 128
+
+
+@pytest.mark.parametrize("label", ["fits", "sky", "budget", "matrix"])
+def test_a_product_cannot_take_the_name_of_another_group(label):
+    with pytest.raises(pixiefw.ConfigError, match=f"the group '{label}' is taken"):
+        pixiefw.run(tiny(transforms=[{"type": "direct_binning", "label": label}]))

@@ -24,14 +24,14 @@ _TAKEN = {*api.__all__, *dir(builtins), "Any", "Field", "Mapping", "Path"}
 _PARTS = ("pyproject.toml", "README.md", "example.toml", "source.toml", "src/*/*.py", "tests/*.py")
 
 
-def new_plugin(name: str, folder: str | Path | None = None, *, kind: Kind | None = None) -> Path:
+def new_plugin(name: str, out: str | Path | None = None, *, kind: Kind | None = None) -> Path:
     """Write a package with one plugin of this name, and return its folder.
 
     Without `kind` it has an effect of this name, its correction, a jackknife and a source.
     A transform comes with an effect to correct. Nothing that exists is replaced.
     """
     names = _names(name, kind)
-    folder = Path(folder or f"pixiefw-{name.replace('_', '-')}")
+    folder = Path(out or f"pixiefw-{name.replace('_', '-')}")
     if folder.exists() and not (folder.is_dir() and not any(folder.iterdir())):
         raise ConfigError(f"{folder} exists; choose another name or folder")
     dropped = _MODULES.keys() - names.keys()

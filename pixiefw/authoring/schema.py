@@ -9,8 +9,7 @@ from pydantic.json_schema import GenerateJsonSchema, JsonSchemaValue, models_jso
 
 from pixiefw.core.config import Config
 from pixiefw.core.instrument import Instrument
-from pixiefw.core.jackknife import Jackknife
-from pixiefw.core.plugin import Source
+from pixiefw.core.plugin import Jackknife, Source
 from pixiefw.core.registry import HOOKS
 from pixiefw.project import registry_with
 

@@ -2,8 +2,7 @@
 
 import sys
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,15 +13,16 @@ from threadpoolctl import threadpool_limits
 from pixiefw.budgeting import tables
 from pixiefw.budgeting.analysis import Analysis, Outcome, Reference, Splitter
 from pixiefw.budgeting.bench import Bench, Resources
-from pixiefw.budgeting.output import produce
 from pixiefw.budgeting.planning import Term, noise_of, plan
 from pixiefw.budgeting.residuals import Residual
 from pixiefw.budgeting.tables import Line
 from pixiefw.core.config import Config
-from pixiefw.core.errors import ConfigError, PluginError
+from pixiefw.core.errors import PluginError
+from pixiefw.core.executor import require_workers
 from pixiefw.core.registry import Registry
 from pixiefw.core.scratch import Scratch
-from pixiefw.readers.config import ConfigLike, load_config, origin
+from pixiefw.core.study import produce
+from pixiefw.readers.config import ConfigLike, load_config, naming
 
 
 def budget(
@@ -86,18 +86,8 @@ def labels(effects: Sequence[str] | None) -> list[str] | None:
 
 def resources(scratch: Scratch, workers: int | None, scheduler: str | None) -> Resources:
     """Return where to run."""
-    if workers is not None and workers < 1:
-        raise ConfigError(f"workers must be 1 or more, not {workers}")
+    require_workers(workers)
     return Resources(scratch, workers, scheduler)
-
-
-@contextmanager
-def naming(config: ConfigLike) -> Iterator[None]:
-    """Put the config's name before its faults."""
-    try:
-        yield
-    except ConfigError as error:
-        raise ConfigError(f"{origin(config)}: {str(error).removeprefix('config: ')}") from None
 
 
 def _line(term: Term, bench: Bench, splitter: Splitter, noise: Reference) -> Line:

@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from pixiefw.core.arrays import Floats
 
 CHANCE = 0.01
 """A coherent part counts if noise would mimic it less often than this."""
-_ONE_SIGMA, _TWO_SIGMA = stats.norm.cdf([1, 2])
+_ONE_SIGMA, _TWO_SIGMA = special.ndtr([1, 2])
 
 
 @dataclass(frozen=True)
@@ -35,17 +35,17 @@ def exceeds(
     power: float, freedom: float, noise: float, noise_freedom: float, chance: float = CHANCE
 ) -> bool:
     """Return whether one mean square is above another, by the F test."""
-    return bool(power > noise * stats.f.isf(chance, freedom, noise_freedom))
+    return bool(power > noise * special.fdtri(freedom, noise_freedom, 1 - chance))
 
 
 def widened(error: Floats, freedom: float) -> Floats:
     """Return the error of which two span the 95% interval, given one that was itself measured."""
-    return np.asarray(error * stats.t.ppf(_TWO_SIGMA, freedom) / 2)
+    return np.asarray(error * special.stdtrit(freedom, _TWO_SIGMA) / 2)
 
 
 def variance_reach(freedom: Floats | float) -> Floats:
     """Return the upper end of the 68% interval of a variance, over its measured value."""
-    return np.asarray(freedom / stats.chi2.ppf(1 - _ONE_SIGMA, freedom))
+    return np.asarray(freedom / special.chdtri(freedom, _ONE_SIGMA))
 
 
 def jackknife(without_each: Floats) -> Floats:

@@ -13,14 +13,14 @@ import numpy as np
 import xarray as xr
 
 from pixiefw.budgeting.bench import Resources
-from pixiefw.budgeting.budgets import evaluate, labels, naming, resources
-from pixiefw.budgeting.output import produce
+from pixiefw.budgeting.budgets import evaluate, labels, resources
 from pixiefw.core import cost
 from pixiefw.core.config import Config
 from pixiefw.core.errors import ConfigError, PluginError, suggest
 from pixiefw.core.provenance import checksum, input_paths
 from pixiefw.core.scratch import Scratch
-from pixiefw.readers.config import ConfigLike, load_config
+from pixiefw.core.study import produce
+from pixiefw.readers.config import ConfigLike, load_config, naming
 from pixiefw.running import compute
 
 MAX_POINTS = 10_000

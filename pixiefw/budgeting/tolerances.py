@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pixiefw.budgeting.budgets import evaluate, labels, naming, resources
-from pixiefw.budgeting.output import produce
+from pixiefw.budgeting.budgets import evaluate, labels, resources
 from pixiefw.budgeting.sweeps import refuse_overridden
 from pixiefw.budgeting.tables import PARAMETERS, STATES, quadrature
 from pixiefw.core.config import Config
 from pixiefw.core.errors import ConfigError, PixiefwError, suggest
 from pixiefw.core.plugin import Plugin
 from pixiefw.core.scratch import Scratch
-from pixiefw.readers.config import ConfigLike, load_config
+from pixiefw.core.study import produce
+from pixiefw.readers.config import ConfigLike, load_config, naming
 
 _CLOSE = 0.95
 """The search ends within this factor of the limit, in the share or in the value."""

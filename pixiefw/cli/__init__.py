@@ -9,8 +9,6 @@ import typer
 
 import pixiefw
 from pixiefw.cli import commands
-from pixiefw.project import registry_with as registry_with
-from pixiefw.readers.config import parse_override as parse_override
 
 app = typer.Typer(
     no_args_is_help=True,

@@ -1,6 +1,7 @@
 """Arguments and options that several commands share."""
 
 import sys
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -10,6 +11,16 @@ from pixiefw.project import registry_with
 from pixiefw.readers.config import parse_override
 
 ConfigArgument = Annotated[str, typer.Argument(help="A TOML or YAML file, or a preset's name.")]
+Results = Annotated[Path, typer.Argument(help="The folder that holds results.zarr.")]
+_OUT = typer.Option("--out", "-o", help="Folder for results.zarr.")
+Out = Annotated[Path, _OUT]
+OptionalOut = Annotated[Path | None, _OUT]
+Overwrite = Annotated[
+    bool, typer.Option("--overwrite", help="Replace what this command wrote or left unfinished.")
+]
+Scheduler = Annotated[str | None, typer.Option(help="Address of a Dask scheduler.")]
+Cube = Annotated[str | None, typer.Option(help="Its path. Default: each sky cube.")]
+Files = Annotated[list[Path] | None, typer.Option("--file", help="Include a local plugin file.")]
 Workers = Annotated[int | None, typer.Option(min=1, help="Local threads. Default: every core.")]
 Overrides = Annotated[
     list[str] | None,

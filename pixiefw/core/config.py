@@ -15,10 +15,9 @@ from pydantic import (
 from pixiefw.core.budget import BudgetOptions
 from pixiefw.core.errors import PluginError
 from pixiefw.core.instrument import Instrument
-from pixiefw.core.jackknife import Jackknife
 from pixiefw.core.mission import Mission
 from pixiefw.core.model import InputFile, Model
-from pixiefw.core.plugin import Component, Injector, Plugin, Source, Transform, nested
+from pixiefw.core.plugin import Component, Injector, Jackknife, Plugin, Source, Transform, nested
 from pixiefw.core.registry import Registry, check_class
 from pixiefw.core.setup import MapOptions, Nside, Setup
 from pixiefw.core.thermal import Thermal

@@ -10,6 +10,7 @@ from typing import Any, Protocol
 import dask.threaded
 from threadpoolctl import threadpool_limits
 
+from pixiefw.core.errors import ConfigError
 from pixiefw.core.job import Fits, Fold, Job, Partial
 
 
@@ -25,6 +26,12 @@ class Executor(Protocol):
 def local_cores() -> int:
     """Return the number of cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def require_workers(workers: int | None) -> None:
+    """Refuse a number of threads that cannot be."""
+    if workers is not None and workers < 1:
+        raise ConfigError(f"workers must be 1 or more, not {workers}")
 
 
 @contextmanager

@@ -17,6 +17,7 @@ from pixiefw.core.observation import Observation
 from pixiefw.core.plugin import Correction, Fit, Measurement, Reducer, Regression
 from pixiefw.core.ring import Ring, Stokes
 from pixiefw.core.scan import Stage
+from pixiefw.core.store import STAND_IN, STUDIES
 from pixiefw.core.sums import Binned, Sums
 
 Variant = str | None
@@ -67,8 +68,9 @@ class Job:
                     f"source {config.source.key!r} gives samples; remove the effect"
                 )
         groups = [_EFFECTS, _FITS, GAPS, *(reducer.group for reducer in self.reducers)]
+        groups += [*STUDIES, STAND_IN]
         if taken := {group for group in groups if groups.count(group) > 1}:
-            raise ConfigError(f"transforms: {min(taken)!r} would be written twice; change a label")
+            raise ConfigError(f"transforms: the group {min(taken)!r} is taken; change a label")
         for plugin in config.all_plugins():
             with blame(plugin, self.packages, "before the run"):
                 try:

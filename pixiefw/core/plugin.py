@@ -252,6 +252,21 @@ class Mapper(Reducer, Transform):
     """Makes maps or cubes from corrected scans."""
 
 
+class Jackknife(Reducer):
+    """A null test, summed in the same pass as the sky. Most derive from `Split` or `NullTest`.
+
+    One that does its own statistics returns, as the dataset "", the scalars `statistic`,
+    `dof` and `log10_p`; or no scalars, and the attribute `reason`.
+    """
+
+    kind = "jackknife"
+
+    @property
+    def group(self) -> str:
+        """``jackknives/<label>``."""
+        return f"jackknives/{self.key}"
+
+
 def times(value: Any, factor: float) -> Any:
     """Return a number, or a table or tuple of numbers, multiplied."""
     if isinstance(value, dict):

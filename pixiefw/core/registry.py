@@ -17,13 +17,13 @@ import pluggy
 
 from pixiefw import hooks
 from pixiefw.core.errors import PluginError, suggest
-from pixiefw.core.jackknife import Jackknife
 from pixiefw.core.plugin import (
     INTERFACE_VERSION,
     NAME_PATTERN,
     Component,
     Correction,
     Injector,
+    Jackknife,
     Mapper,
     Plugin,
     Source,

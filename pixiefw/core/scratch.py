@@ -86,12 +86,12 @@ def claim(
     identity: Mapping[str, Any],
     *,
     overwrite: bool,
-    product: str | None = STORE_NAME,
+    product: str = STORE_NAME,
 ) -> Iterator[Scratch]:
     """Hold an output folder while `product` is made, and yield its scratch.
 
     Scratch that was left with the same `identity` is taken over. It is deleted when the
-    block ends without an exception. With no `product`, the work adds to a store, which may exist.
+    block ends without an exception.
     """
     if folder is None:
         yield Scratch()
@@ -105,9 +105,9 @@ def claim(
     except OSError as error:
         raise ConfigError(f"cannot write to {folder}: {error.strerror}") from None
     try:
-        recover(folder / (product or STORE_NAME))
-        work = folder / f"{product or 'study'}.unfinished"
-        taken = folder / product if product and is_taken(folder / product) else None
+        recover(folder / product)
+        work = folder / f"{product}.unfinished"
+        taken = folder / product if is_taken(folder / product) else None
         resumed = _take_over(work, taken, json.dumps(identity), overwrite)
         try:
             yield Scratch(work)

@@ -16,8 +16,10 @@ from pixiefw.core.errors import ConfigError, Interrupted
 
 FORMAT_VERSION = 1
 STORE_NAME = "results.zarr"
-STUDIES = ("budget", "sweep", "tolerance")
+STUDIES = ("budget", "sweep", "tolerance", "matrix", "false_alarms")
 """Groups that have their own provenance, and outlive the run in the same store."""
+STAND_IN = "stand_in_matrix"
+"""What a diagnosis made for one run. It goes when that run is replaced."""
 COMPRESSOR = BloscCodec(cname="lz4", clevel=1, shuffle="shuffle")
 
 
@@ -95,6 +97,14 @@ def open_results(path: str | Path) -> xr.DataTree:
             f"{store} has format {found}, newer than {FORMAT_VERSION}; upgrade pixiefw"
         )
     return tree
+
+
+def folder_of(results: str | Path) -> Path:
+    """Return the output folder, given either that or the store in it."""
+    path = Path(results)
+    if not (path / "zarr.json").is_file():
+        return path
+    return path.parent if path.suffix == ".zarr" else path.resolve().parent
 
 
 def as_tree(products: Mapping[str, xr.Dataset], attrs: dict[str, Any]) -> xr.DataTree:

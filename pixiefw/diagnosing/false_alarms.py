@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy import stats
 
 from pixiefw.core.errors import ConfigError
 from pixiefw.core.scratch import Scratch
-from pixiefw.diagnosing.study import for_tests, study
+from pixiefw.core.study import produce
+from pixiefw.diagnosing.matrix import for_tests
 from pixiefw.diagnosing.table import jackknife_table
 from pixiefw.readers.config import ConfigLike, load_config
 from pixiefw.running import compute, progress_bar
@@ -30,9 +30,11 @@ def false_alarms(
     """Run a config that should be clean with many seeds, from its own on.
 
     Returns `p_value` and `failed` on (seed, test), and for each test `uniformity`, the
-    Kolmogorov–Smirnov p-value of its p-values. With `out`, that is kept as
-    ``out/false_alarms.zarr``.
+    Kolmogorov–Smirnov p-value of its p-values. With `out`, that becomes the group
+    ``false_alarms`` of ``out/results.zarr``.
     """
+    from scipy.stats import kstest  # slow to import
+
     if seeds < 2:
         raise ConfigError(f"seeds must be 2 or more, not {seeds}")
     base = for_tests(config, overrides)
@@ -46,7 +48,7 @@ def false_alarms(
             steps = bar.track(numbers, description="Seeds")
             tables = [scratch.keep(str(seed), partial(one, seed)) for seed in steps]
         p_value = np.array([table["p_value"] for table in tables], float)
-        uniformity = [stats.kstest(column, "uniform").pvalue for column in p_value.T]
+        uniformity = [kstest(column, "uniform").pvalue for column in p_value.T]
         return xr.Dataset(
             {
                 "p_value": (("seed", "test"), p_value),
@@ -56,4 +58,4 @@ def false_alarms(
             {"seed": list(numbers), "test": list(tables[0].index)},
         )
 
-    return study("false_alarms", base, {"seeds": seeds}, out, overwrite, make)
+    return produce("false_alarms", base, {"seeds": seeds}, out, overwrite, make)

@@ -15,10 +15,10 @@ from pixiefw.core.errors import ConfigError, Interrupted, PixiefwError
 from pixiefw.core.plugin import Injector
 from pixiefw.core.registry import Registry
 from pixiefw.core.scratch import Scratch
+from pixiefw.core.study import produce
 from pixiefw.core.units import unit_of
 from pixiefw.diagnosing.fingerprint import Fingerprint, fingerprint
 from pixiefw.diagnosing.ladder import next_rung, threshold
-from pixiefw.diagnosing.study import for_tests, study
 from pixiefw.diagnosing.table import jackknife_table
 from pixiefw.readers.config import ConfigLike, load_config
 from pixiefw.running import compute, progress_bar
@@ -53,9 +53,30 @@ def detection_matrix(
 
     `effects` are names, tables or plugins; by default, every registered effect. The result
     has `threshold` on (effect, test), in the `unit` of each effect's `parameter`, and NaN
-    where even its `highest` value is not seen. With `out`, it is kept as ``out/matrix.zarr``.
+    where even its `highest` value is not seen. With `out`, it becomes the group ``matrix`` of
+    ``out/results.zarr``.
     """
     base = for_tests(config, overrides)
+    return make_matrix("matrix", base, effects, out, overwrite, workers, progress)
+
+
+def for_tests(config: ConfigLike, overrides: Mapping[str, Any] | None) -> Config:
+    """Return a config that makes little but its null tests: all of them, if it lists none."""
+    base = load_config(config, overrides)
+    changes = {"map.nside": 1, "output": {}}
+    return load_config(base, changes | ({} if base.jackknives else {"jackknives": "all"}))
+
+
+def make_matrix(
+    group: str,
+    base: Config,
+    effects: Effects | None,
+    out: str | Path | None,
+    overwrite: bool,
+    workers: int | None,
+    progress: bool,
+) -> xr.Dataset:
+    """Return a detection matrix, and store it as `group`."""
     entries = _entries(base, effects)
 
     def make(scratch: Scratch) -> xr.Dataset:
@@ -68,14 +89,17 @@ def detection_matrix(
         return _dataset(probes, table, clean)
 
     options = {"effects": json.loads(json.dumps(entries, default=repr))}
-    return study("matrix", base, options, out, overwrite, make)
+    return produce(group, base, options, out, overwrite, make)
+
+
+def registered_effects(base: Config) -> list[str]:
+    """Return the names of all effects that a config could have."""
+    return sorted({e.name for e in Registry(base.plugins).entries if e.kind == "effect"})
 
 
 def _entries(base: Config, effects: Effects | None) -> dict[str, Any]:
-    registry = Registry(base.plugins)
     if effects is None:
-        names = sorted({entry.name for entry in registry.entries if entry.kind == "effect"})
-        return {name: {"type": name} for name in names}
+        return {name: {"type": name} for name in registered_effects(base)}
     given = [{"type": effect} if isinstance(effect, str) else effect for effect in effects]
     if not given:
         raise ConfigError("effects is empty; name one, or leave it out for all")

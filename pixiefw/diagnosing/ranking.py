@@ -12,9 +12,9 @@ import xarray as xr
 from pixiefw.core.arrays import Floats
 from pixiefw.core.errors import ConfigError
 from pixiefw.core.mission import Mission
-from pixiefw.core.store import open_results
+from pixiefw.core.store import STAND_IN, folder_of, open_results
 from pixiefw.diagnosing.fingerprint import SIGMAS, Fingerprint, fingerprint
-from pixiefw.diagnosing.matrix import detection_matrix
+from pixiefw.diagnosing.matrix import for_tests, make_matrix, registered_effects
 from pixiefw.diagnosing.table import FALSE_ALARM_RATE, Results, jackknife_table, opened
 
 _COLUMNS = ["group", "explained", "parameter", "amplitude", "low", "high", "unit"]
@@ -41,16 +41,16 @@ def diagnose(
     is not linear between two simulated sizes it is a guess, and `low` and `high` are those.
 
     `matrix` is a `detection_matrix`, or its folder. Without one, it is simulated for the
-    run's instrument and tests, which takes about 100 short runs.
+    run's instrument and tests, which takes about 100 short runs, and is kept in the run's store.
     """
     tree = opened(results)
     if not (jackknife_table(tree, false_alarm_rate=false_alarm_rate)["status"] == "fail").any():
         return pd.DataFrame([], pd.Index([], name="effect"), _COLUMNS)
     if matrix is None:
-        folder = None if isinstance(results, xr.DataTree) else _folder(Path(results))
+        folder = None if isinstance(results, xr.DataTree) else folder_of(results)
         matrix = _stand_in_matrix(tree, folder, workers, progress)
     if not isinstance(matrix, xr.Dataset):
-        matrix = _open_matrix(Path(matrix))
+        matrix = _open_matrix(matrix)
     ranked = _fit_each(fingerprint(tree), matrix).sort_values(
         "explained", ascending=False, kind="stable"
     )
@@ -63,16 +63,12 @@ def diagnose(
     return ranked.assign(group=groups[1:])[_COLUMNS]
 
 
-def _folder(path: Path) -> Path:
-    return path.parent if (path / "zarr.json").is_file() else path
-
-
-def _open_matrix(path: Path) -> xr.Dataset:
-    store = _folder(path) / "matrix.zarr" if path.suffix != ".zarr" else path
-    matrix = open_results(store).to_dataset() if store.exists() else xr.Dataset()
-    if "threshold" not in matrix:
-        raise ConfigError(f"{path} holds no detection matrix; make one with `pixiefw matrix`")
-    return matrix
+def _open_matrix(path: str | Path) -> xr.Dataset:
+    stored = open_results(path).children
+    for group in ("matrix", STAND_IN):
+        if group in stored:
+            return stored[group].to_dataset()
+    raise ConfigError(f"{path} holds no detection matrix; make one with `pixiefw matrix`")
 
 
 def _stand_in_matrix(
@@ -88,9 +84,11 @@ def _stand_in_matrix(
         "source": {"lmax": min(383, mission.spins_per_scan - 1)},
         "effects": [{"type": "white_noise"}],
     }
-    if folder and (folder / "matrix.zarr").exists():
-        return _open_matrix(folder)
-    return detection_matrix(config, folder, workers=workers, progress=progress)
+    base = for_tests(config, None)
+    kept = tree.children.get(STAND_IN)
+    if kept is not None and list(kept["effect"].values) == registered_effects(base):
+        return kept.to_dataset()
+    return make_matrix(STAND_IN, base, None, folder, True, workers, progress)
 
 
 def _fit_each(found: Fingerprint, matrix: xr.Dataset) -> pd.DataFrame:

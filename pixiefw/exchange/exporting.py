@@ -25,14 +25,14 @@ _COLUMNS = {
 
 def export(
     results: xr.DataTree | str | Path,
-    folder: str | Path,
+    out: str | Path,
     *,
     cube: str | None = None,
     frequencies_ghz: Iterable[float] | None = None,
     frame: Literal["ecliptic", "galactic"] = "ecliptic",
     overwrite: bool = False,
 ) -> list[Path]:
-    """Write a HEALPix FITS map of I, Q and U for each channel, and return the files.
+    """Write a HEALPix FITS map of I, Q and U for each channel into `out`, and return the files.
 
     `results` is a run or its folder. `cube` is a path such as ``"sky/distortion"``; by
     default each sky cube is written. Each of `frequencies_ghz` picks the nearest channel;
@@ -41,6 +41,7 @@ def export(
     tree = results if isinstance(results, xr.DataTree) else open_results(results)
     if frame not in _COORDSYS:
         raise ConfigError(f"there is no frame {frame!r} to export in. {suggest(frame, _COORDSYS)}")
+    folder = Path(out)
     wanted = None if frequencies_ghz is None else list(frequencies_ghz)
     cubes = _cubes(tree, cube)
     files = {
@@ -51,9 +52,9 @@ def export(
     if not overwrite and (taken := [file for file in files if file.exists()]):
         raise ConfigError(f"{taken[0]} exists; choose another folder, or use --overwrite")
     try:
-        Path(folder).mkdir(parents=True, exist_ok=True)
+        folder.mkdir(parents=True, exist_ok=True)
         pixels = sum(cubes[path].sizes["pixel"] for path, _ in files.values())
-        require_disk(Path(folder), 8 * len(_COLUMNS) * pixels, "choose channels")
+        require_disk(folder, 8 * len(_COLUMNS) * pixels, "choose channels")
         turns = {path: _ToGalactic(data.nside) for path, data in cubes.items()}
         for file, (path, ghz) in files.items():
             data = cubes[path].sel(frequency=ghz)

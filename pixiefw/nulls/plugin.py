@@ -11,8 +11,8 @@ import xarray as xr
 from pydantic import Field, model_validator
 
 from pixiefw.core.harmonics import Frame
-from pixiefw.core.jackknife import Jackknife
 from pixiefw.core.model import InputFile
+from pixiefw.core.plugin import Jackknife
 from pixiefw.core.ring import Ring
 from pixiefw.core.setup import Nside, Setup
 from pixiefw.core.sums import Binned, Sums

@@ -2,8 +2,8 @@
 
 import re
 import tomllib
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -43,9 +43,18 @@ def presets() -> dict[str, Path]:
     return {path.stem: path for path in sorted(Path(str(files("pixiefw.presets"))).glob("*.toml"))}
 
 
-def origin(config: ConfigLike) -> str:
+def _origin(config: ConfigLike) -> str:
     """Return the name by which messages refer to a config."""
     return str(config) if isinstance(config, str | Path) else "config"
+
+
+@contextmanager
+def naming(config: ConfigLike) -> Iterator[None]:
+    """Put the config's name before its faults."""
+    try:
+        yield
+    except ConfigError as error:
+        raise ConfigError(f"{_origin(config)}: {str(error).removeprefix('config: ')}") from None
 
 
 def load_config(config: ConfigLike, overrides: Mapping[str, Any] | None = None) -> Config:
@@ -73,9 +82,9 @@ def load_config(config: ConfigLike, overrides: Mapping[str, Any] | None = None) 
         return Config.model_validate(data, context=context)
     except ValidationError as error:
         lines = explain(error)
-        raise ConfigError("\n".join(f"{origin(config)}: {line}" for line in lines)) from None
+        raise ConfigError("\n".join(f"{_origin(config)}: {line}" for line in lines)) from None
     except ConfigError as error:
-        raise ConfigError(f"{origin(config)}: {error}") from None
+        raise ConfigError(f"{_origin(config)}: {error}") from None
 
 
 def parse_override(text: str) -> tuple[str, Any]:

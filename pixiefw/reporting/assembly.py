@@ -10,12 +10,13 @@ import jinja2
 import xarray as xr
 
 from pixiefw.core.errors import ConfigError
+from pixiefw.core.store import STAND_IN
 from pixiefw.reporting import budget, effects, groups, jackknives, provenance, sky
 from pixiefw.reporting.page import Page
 
 PAGE_NAME = "report.html"
 _LISTING = ".written"
-_KNOWN = ("sky", "effects", "fits", "jackknives", "budget")
+_KNOWN = ("sky", "effects", "fits", "jackknives", "budget", STAND_IN)
 
 
 def write_report(results: xr.DataTree, folder: Path, title: str) -> Path:

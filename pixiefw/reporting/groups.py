@@ -19,6 +19,7 @@ _RECORD = {
     "config",
     "plugins",
     "inputs",
+    "libraries",
     "seed",
     "pixiefw_version",
     "format_version",

@@ -7,6 +7,7 @@ from typing import Any
 import xarray as xr
 
 from pixiefw.core.mission import DAY_S, Mission
+from pixiefw.core.store import STAND_IN
 from pixiefw.reporting.page import Page
 from pixiefw.text import number
 
@@ -21,6 +22,7 @@ def records(results: xr.DataTree) -> dict[str, dict[Hashable, Any]]:
     """Return the record of the run, and of each product that was made apart from it."""
     found = {name: node.attrs for name, node in results.children.items() if "config" in node.attrs}
     has_run = any(name not in found for name in results.children)
+    found.pop(STAND_IN, None)
     return ({"run": results.attrs} if has_run or not found else {}) | found
 
 
@@ -54,7 +56,7 @@ def add(page: Page, results: xr.DataTree) -> None:
     """Add all that is needed to repeat the work."""
     page.section("provenance", "Provenance")
     for name, record in records(results).items():
-        page.add("heading", f"The {name}")
+        page.add("heading", f"The {name.replace('_', ' ')}")
         version = record.get("pixiefw_version", results.attrs.get("pixiefw_version"))
         rows: list[tuple[str, ...]] = [
             ("pixiefw", "version", str(version)),

@@ -12,7 +12,6 @@ def reproduce(
     claims: Iterable[int] | None = None,
     budget: str | Path | None = None,
     figures: bool = True,
-    page: str | Path | None = None,
     workers: int | None = None,
     progress: bool = False,
 ) -> pd.DataFrame:
@@ -21,11 +20,10 @@ def reproduce(
     `verdict` is "agrees", "differs" (with a `reason`), "unexplained" or "not in the paper".
     With `out`, that folder gets ``claims.md``, ``claims.csv`` and, unless `figures` is false,
     the figures that go with the claims. Claims 24 and 25 read the finished budget in the
-    folder `budget`, or else run the preset ``quick``. In the Markdown file `page`, the table
-    replaces the text between ``<!-- claims -->`` and ``<!-- end of claims -->``.
+    folder `budget`, or else run the preset ``quick``.
     """
     # Matplotlib takes a second to import, which other uses of pixiefw need not wait for.
     from pixiefw.reproducing.runner import Reproduction
 
-    work = Reproduction(claims, *(None if p is None else Path(p) for p in (out, budget, page)))
+    work = Reproduction(claims, *(None if p is None else Path(p) for p in (out, budget)))
     return work.run(figures=figures, workers=workers, progress=progress)

@@ -10,6 +10,7 @@ import xarray as xr
 
 from pixiefw import budgeting, drawing
 from pixiefw.core.errors import ConfigError
+from pixiefw.core.executor import require_workers
 from pixiefw.core.store import open_results
 from pixiefw.reproducing import bench, table
 from pixiefw.reproducing.claims import CLAIMS, budgets
@@ -20,20 +21,14 @@ from pixiefw.text import write_csv
 class Reproduction:
     """One request. All that can be wrong with it is refused before any simulation."""
 
-    def __init__(
-        self, claims: Iterable[int] | None, out: Path | None, budget: Path | None, page: Path | None
-    ) -> None:
+    def __init__(self, claims: Iterable[int] | None, out: Path | None, budget: Path | None) -> None:
         chosen = set(CLAIMS if claims is None else claims)
         if (unknown := chosen - set(CLAIMS)) or not chosen:
             what = f"there is no claim {unknown.pop()!r}" if unknown else "no claim is chosen"
             raise ConfigError(f"{what}; they are numbered 1 to {len(CLAIMS)}")
         self.claims = [CLAIMS[number] for number in sorted(chosen)]
-        self.out, self.page, self.progress = out, page, False
+        self.out, self.progress = out, False
         self.stored = None if budget is None else _stored_budget(budget, chosen)
-        if page is not None:
-            if len(chosen) < len(CLAIMS):
-                raise ConfigError(f"{page} holds the table of all claims; choose none, or no page")
-            table.around_table(page)
         try:
             if out is not None:
                 out.mkdir(parents=True, exist_ok=True)
@@ -42,8 +37,7 @@ class Reproduction:
 
     def run(self, *, figures: bool, workers: int | None, progress: bool) -> pd.DataFrame:
         """Return the findings, having written them and then the figures."""
-        if workers is not None and workers < 1:
-            raise ConfigError(f"workers must be 1 or more, not {workers}")
+        require_workers(workers)
         self.progress = progress
         token = bench.WORKERS.set(workers)
         try:
@@ -78,9 +72,6 @@ class Reproduction:
         if self.out is not None:
             (self.out / "claims.md").write_text(text, encoding="utf-8")
             write_csv(self.out / "claims.csv", list(frame), frame.itertuples(index=False))
-        if self.page is not None:
-            before, after = table.around_table(self.page)
-            self.page.write_text(before + text + after, encoding="utf-8")
         return frame
 
     def _draw(self, folder: Path) -> None:

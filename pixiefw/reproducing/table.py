@@ -4,16 +4,13 @@ import inspect
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 
 import pandas as pd
 
-from pixiefw.core.errors import ConfigError
 from pixiefw.reproducing.verdicts import Claim, Finding
 from pixiefw.text import number
 
 Findings = Mapping[Claim, Sequence[Finding]]
-_START, _END = "<!-- claims -->\n", "<!-- end of claims -->"
 
 
 def as_frame(findings: Findings) -> pd.DataFrame:
@@ -70,16 +67,3 @@ def as_markdown(findings: Findings, budget: str) -> str:
             )
             lines.append("| " + " | ".join(cell.replace("|", r"\|") for cell in cells) + " |")
     return "\n".join([*lines, ""])
-
-
-def around_table(page: Path) -> tuple[str, str]:
-    """Return a page's text before and after the place of the table."""
-    try:
-        text = page.read_text(encoding="utf-8")
-    except (OSError, UnicodeError) as error:
-        raise ConfigError(f"{page}: {getattr(error, 'strerror', 'it is not UTF-8 text')}") from None
-    before, start, rest = text.partition(f"\n{_START}")
-    _, end, after = rest.partition(_END)
-    if not (start and end):
-        raise ConfigError(f"{page} needs the lines {_START.strip()} and {_END}, in that order")
-    return before + start, end + after

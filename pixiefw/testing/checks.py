@@ -10,9 +10,8 @@ import xarray as xr
 
 from pixiefw.core import store
 from pixiefw.core.errors import ConfigError, PluginError
-from pixiefw.core.jackknife import Jackknife
 from pixiefw.core.observation import Observation
-from pixiefw.core.plugin import Correction
+from pixiefw.core.plugin import Correction, Jackknife
 from pixiefw.core.ring import Ring
 from pixiefw.testing.props import Spectra
 from pixiefw.testing.snapshots import Snapshot, difference, snapshot

@@ -6,8 +6,7 @@ from pathlib import Path
 from typing import Literal, NamedTuple
 
 from pixiefw.core.errors import PixiefwError, PluginError
-from pixiefw.core.jackknife import Jackknife
-from pixiefw.core.plugin import Plugin
+from pixiefw.core.plugin import Jackknife, Plugin
 from pixiefw.core.registry import Registry
 from pixiefw.project import registry_with
 from pixiefw.testing import checks, declared, static

@@ -13,10 +13,18 @@ import xarray as xr
 
 from pixiefw.core.chain import Chain
 from pixiefw.core.config import Config
-from pixiefw.core.jackknife import Jackknife
 from pixiefw.core.job import GAPS, Fits, Job, Measurements
 from pixiefw.core.observation import Observation
-from pixiefw.core.plugin import Component, Correction, Injector, Plugin, Reducer, Source, Transform
+from pixiefw.core.plugin import (
+    Component,
+    Correction,
+    Injector,
+    Jackknife,
+    Plugin,
+    Reducer,
+    Source,
+    Transform,
+)
 from pixiefw.core.registry import Registry, check_class
 from pixiefw.core.runner import simulate
 from pixiefw.exchange.recording import record

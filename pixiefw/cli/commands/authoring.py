@@ -12,9 +12,11 @@ import typer
 
 from pixiefw.authoring import scaffold
 from pixiefw.authoring.schema import config_schema
+from pixiefw.cli.options import (
+    Files,
+)
 
 app = typer.Typer()
-Files = Annotated[list[Path] | None, typer.Option("--file", help="Include a local plugin file.")]
 
 
 class Kind(StrEnum):

@@ -2,7 +2,6 @@
 
 import sys
 import tomllib
-from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
@@ -10,14 +9,20 @@ import typer
 import xarray as xr
 
 import pixiefw
-from pixiefw import budgeting
-from pixiefw.cli.options import ConfigArgument, Overrides, Workers, parse, report_unused_faults
+from pixiefw.cli.options import (
+    ConfigArgument,
+    OptionalOut,
+    Out,
+    Overrides,
+    Overwrite,
+    Scheduler,
+    Workers,
+    parse,
+    report_unused_faults,
+)
 from pixiefw.readers.config import parse_override
 
 app = typer.Typer()
-_OUT = typer.Option("--out", "-o", help="Folder for results.zarr; it may hold a run.")
-Scheduler = Annotated[str | None, typer.Option(help="Address of a Dask scheduler.")]
-Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace this command's results.")]
 Effects = Annotated[
     list[str] | None,
     typer.Option("--effect", metavar="LABEL", help="Only this effect; repeatable."),
@@ -27,7 +32,7 @@ Effects = Annotated[
 @app.command()
 def budget(
     config: ConfigArgument,
-    out: Annotated[Path, _OUT],
+    out: Out,
     effects: Effects = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
@@ -36,7 +41,7 @@ def budget(
 ) -> None:
     """Find what each effect leaves in the spectrum and in B modes."""
     report_unused_faults(config, overrides)
-    found = budgeting.budget(
+    found = pixiefw.budget(
         config,
         out,
         effects=effects,
@@ -54,7 +59,7 @@ def budget(
 @app.command()
 def sweep(
     config: ConfigArgument,
-    out: Annotated[Path, _OUT],
+    out: Out,
     vary: Annotated[
         list[str],
         typer.Option(metavar="KEY=A,B,…", help="A key and its values; 1..8 counts. Repeatable."),
@@ -72,7 +77,7 @@ def sweep(
     values = dict(map(_parse_values, vary))
     if len(values) < len(vary):
         raise pixiefw.ConfigError("give each key to --vary once, with all its values")
-    found = budgeting.sweep(
+    found = pixiefw.sweep(
         config,
         values,
         out,
@@ -96,7 +101,7 @@ def tolerance(
         str,
         typer.Argument(help="A key such as effects.periodic.amplitude_w, or an effect's label."),
     ],
-    out: Annotated[Path | None, _OUT] = None,
+    out: OptionalOut = None,
     on: Annotated[str, typer.Option(help="What must not be harmed: mu, y or r.")] = "mu",
     share: Annotated[float, typer.Option(help="The allowed share of its error.")] = 0.1,
     state: Annotated[str, typer.Option(help="corrected or uncorrected.")] = "corrected",
@@ -108,7 +113,7 @@ def tolerance(
 ) -> None:
     """Find the largest value of a parameter that keeps its harm under a share of the error."""
     report_unused_faults(config, overrides)
-    found = budgeting.tolerance(
+    found = pixiefw.tolerance(
         config,
         key,
         out,

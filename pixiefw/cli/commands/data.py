@@ -8,13 +8,20 @@ from typing import Annotated
 import typer
 import xarray as xr
 
-from pixiefw import exchange
-from pixiefw.cli.options import ConfigArgument, Overrides, parse
+import pixiefw
+from pixiefw.cli.options import (
+    ConfigArgument,
+    Cube,
+    Overrides,
+    Overwrite,
+    Results,
+    parse,
+)
 from pixiefw.core.errors import ConfigError
 from pixiefw.core.mission import MAX_SCANS
+from pixiefw.core.store import folder_of
 
 app = typer.Typer()
-Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier files.")]
 
 
 class Frame(StrEnum):
@@ -35,7 +42,7 @@ def record(
     overwrite: Overwrite = False,
 ) -> None:
     """Save time-ordered samples, with flags and housekeeping."""
-    data = exchange.record(
+    data = pixiefw.record(
         config,
         out,
         scans=None if scans is None else _scan_list(scans),
@@ -49,11 +56,11 @@ def record(
 
 @app.command()
 def export(
-    out: Annotated[Path, typer.Argument(help="The folder of a run.")],
-    folder: Annotated[
-        Path | None, typer.Option("--out", "-o", help="Folder for the maps. Default: OUT/fits.")
+    results: Results,
+    out: Annotated[
+        Path | None, typer.Option("--out", "-o", help="Folder for the maps. Default: RESULTS/fits.")
     ] = None,
-    cube: Annotated[str | None, typer.Option(help="Its path. Default: each sky cube.")] = None,
+    cube: Cube = None,
     frequency_ghz: Annotated[
         list[float] | None, typer.Option(help="A channel; may be repeated. Default: all.")
     ] = None,
@@ -63,9 +70,9 @@ def export(
     overwrite: Overwrite = False,
 ) -> None:
     """Write channels of a cube as HEALPix FITS maps."""
-    files = exchange.export(
-        out,
-        folder or out / "fits",
+    files = pixiefw.export(
+        results,
+        out or folder_of(results) / "fits",
         cube=cube,
         frequencies_ghz=frequency_ghz,
         frame="galactic" if frame is Frame.galactic else "ecliptic",
@@ -100,7 +107,7 @@ def reduce(
     """Turn a measured interferogram into a spectrum, and test forward against reverse."""
     if out and out.exists() and (not overwrite or out.resolve() == table.resolve()):
         raise ConfigError(f"{out} exists; choose another name, or replace it with --overwrite")
-    result = exchange.reduce(
+    result = pixiefw.reduce(
         table,
         delay=delay,
         signal=signal,

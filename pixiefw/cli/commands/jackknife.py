@@ -11,21 +11,26 @@ from rich.table import Table
 from rich.text import Text
 
 import pixiefw
-from pixiefw.cli.options import ConfigArgument, Overrides, Workers, parse
+from pixiefw.cli.options import (
+    ConfigArgument,
+    OptionalOut,
+    Overrides,
+    Overwrite,
+    Results,
+    Workers,
+    parse,
+)
 from pixiefw.diagnosing.table import FALSE_ALARM_RATE
 
 app = typer.Typer()
 
-Results = Annotated[Path, typer.Argument(help="The folder of a run.")]
 Rate = Annotated[float, typer.Option(help="The chance that a clean run fails any of its tests.")]
-Out = Annotated[Path | None, typer.Option("--out", "-o", help="Folder to keep the result in.")]
-Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier result.")]
 _FAILED, _UNSUPPORTED = 3, 4
 
 
 @app.command()
 def jackknife(
-    out: Results,
+    results: Results,
     false_alarm_rate: Rate = FALSE_ALARM_RATE,
     check: Annotated[
         bool,
@@ -33,7 +38,7 @@ def jackknife(
     ] = False,
 ) -> None:
     """Print the verdict of each null test of a run."""
-    table = pixiefw.jackknife_table(out, false_alarm_rate=false_alarm_rate)
+    table = pixiefw.jackknife_table(results, false_alarm_rate=false_alarm_rate)
     rows = []
     for name, row in table.iterrows():
         numbers = ["", "", ""]
@@ -50,23 +55,23 @@ def jackknife(
 
 @app.command()
 def diagnose(
-    out: Results,
+    results: Results,
     matrix: Annotated[
-        Path | None, typer.Option(help="Folder of a matrix. Default: made, and kept in OUT.")
+        Path | None, typer.Option(help="Folder of a matrix. Default: made, and kept in RESULTS.")
     ] = None,
     false_alarm_rate: Rate = FALSE_ALARM_RATE,
     workers: Workers = None,
 ) -> None:
     """Rank the effects that would explain a run's failed null tests."""
-    status = pixiefw.jackknife_table(out, false_alarm_rate=false_alarm_rate)["status"]
+    status = pixiefw.jackknife_table(results, false_alarm_rate=false_alarm_rate)["status"]
     if (status == "unsupported").all():
-        raise pixiefw.ConfigError(f"no null test was made; `pixiefw jackknife {out}` says why")
+        raise pixiefw.ConfigError(f"no null test was made; `pixiefw jackknife {results}` says why")
     if not (status == "fail").any():
         print(f"No test fails at a false-alarm rate of {false_alarm_rate:g}: nothing to explain.")
         return
     print(f"Failed: {', '.join(status.index[status == 'fail'])}")
     ranked = pixiefw.diagnose(
-        out, matrix, false_alarm_rate=false_alarm_rate, workers=workers, progress=True
+        results, matrix, false_alarm_rate=false_alarm_rate, workers=workers, progress=True
     )
     if ranked.empty:
         print("No single effect in the matrix explains this.")
@@ -80,8 +85,10 @@ def diagnose(
 @app.command()
 def matrix(
     config: ConfigArgument,
-    out: Out = None,
-    effect: Annotated[list[str] | None, typer.Option(help="Default: every one.")] = None,
+    out: OptionalOut = None,
+    effects: Annotated[
+        list[str] | None, typer.Option("--effect", help="Repeatable. Default: every one.")
+    ] = None,
     workers: Workers = None,
     overrides: Overrides = None,
     overwrite: Overwrite = False,
@@ -90,7 +97,7 @@ def matrix(
     found = pixiefw.detection_matrix(
         config,
         out,
-        effects=effect,
+        effects=effects,
         workers=workers,
         overrides=parse(overrides),
         overwrite=overwrite,
@@ -116,7 +123,7 @@ def matrix(
 @app.command()
 def false_alarms(
     config: ConfigArgument,
-    out: Out = None,
+    out: OptionalOut = None,
     seeds: Annotated[int, typer.Option(help="How many runs.")] = 200,
     workers: Workers = None,
     overrides: Overrides = None,

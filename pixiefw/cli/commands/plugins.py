@@ -9,8 +9,10 @@ from rich.markdown import Markdown
 from rich.text import Text
 
 import pixiefw
-from pixiefw.cli.commands.authoring import Files
-from pixiefw.cli.options import warn
+from pixiefw.cli.options import (
+    Files,
+    warn,
+)
 from pixiefw.project import registry_with
 
 app = typer.Typer()
@@ -19,13 +21,13 @@ app = typer.Typer()
 @app.command()
 def plugins(
     name: Annotated[str | None, typer.Argument(help="A plugin to describe.")] = None,
-    file: Files = None,
+    files: Files = None,
 ) -> None:
     """List the plugins, or describe one."""
     if name:
-        Console().print(Markdown(pixiefw.describe(name, file or ())))
+        Console().print(Markdown(pixiefw.describe(name, files or ())))
         return
-    entries = pixiefw.list_plugins(file or ())
+    entries = pixiefw.list_plugins(files or ())
     kind, key, package = (
         max(len(getattr(entry, column)) for entry in entries) + 2
         for column in ("kind", "name", "package")
@@ -41,4 +43,4 @@ def plugins(
         if console.is_terminal:
             line.truncate(console.width, overflow="ellipsis")
         print(line.plain)
-    warn(registry_with(file or ()).problems())
+    warn(registry_with(files or ()).problems())

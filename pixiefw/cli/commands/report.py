@@ -8,20 +8,25 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from pixiefw import reporting, reproducing
-from pixiefw.cli.options import Workers
+import pixiefw
+from pixiefw.cli.options import (
+    Results,
+    Workers,
+)
 
 app = typer.Typer()
 
 
 @app.command()
 def report(
-    out: Annotated[Path, typer.Argument(help="The folder of a run or a budget.")],
-    to: Annotated[Path | None, typer.Option(help="Its folder. Default: OUT/report.")] = None,
-    title: Annotated[str | None, typer.Option(help="Default: from the name of OUT.")] = None,
+    results: Results,
+    out: Annotated[
+        Path | None, typer.Option("--out", "-o", help="Its folder. Default: RESULTS/report.")
+    ] = None,
+    title: Annotated[str | None, typer.Option(help="Default: from the name of RESULTS.")] = None,
 ) -> None:
     """Write one HTML page of the results, with figures as PDF and PNG and tables as CSV."""
-    print(f"Wrote {reporting.report(out, to=to, title=title)}")
+    print(f"Wrote {pixiefw.report(results, out, title=title)}")
 
 
 @app.command()
@@ -37,19 +42,17 @@ def reproduce(
         ),
     ] = None,
     figures: Annotated[bool, typer.Option(help="Redraw the paper's figures into --out.")] = True,
-    page: Annotated[Path | None, typer.Option(help="A Markdown file whose table to renew.")] = None,
     workers: Workers = None,
 ) -> None:
     """Check the claims of Kogut et al. 2023 by simulation, and redraw its figures.
 
     The exit status is 1 if a number differs from the paper's with no reason that holds.
     """
-    found = reproducing.reproduce(
+    found = pixiefw.reproduce(
         out,
         claims=claims or None,
         budget=budget,
         figures=figures,
-        page=page,
         workers=workers,
         progress=True,
     )
@@ -64,7 +67,7 @@ def reproduce(
             verdict = f"{row.verdict}: {row.reason}" if row.reason else row.verdict
             table.add_row(*map(Text, (row.quantity, row.paper, ours, verdict)))
     Console(width=None if Console().is_terminal else 160).print(table)
-    for path in filter(None, (out, page)):
-        print(f"Wrote {path}")
+    if out:
+        print(f"Wrote {out}")
     if (found.verdict == "unexplained").any():
         raise typer.Exit(1)

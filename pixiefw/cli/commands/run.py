@@ -6,7 +6,16 @@ from typing import Annotated
 import typer
 
 import pixiefw
-from pixiefw.cli.options import ConfigArgument, Overrides, Workers, parse, report_unused_faults
+from pixiefw.cli.options import (
+    ConfigArgument,
+    Out,
+    Overrides,
+    Overwrite,
+    Scheduler,
+    Workers,
+    parse,
+    report_unused_faults,
+)
 
 app = typer.Typer()
 
@@ -14,14 +23,11 @@ app = typer.Typer()
 @app.command()
 def run(
     config: ConfigArgument,
-    out: Annotated[Path, typer.Option("--out", "-o", help="Folder for results.zarr.")],
+    out: Out,
     workers: Workers = None,
-    scheduler: Annotated[str | None, typer.Option(help="Address of a Dask scheduler.")] = None,
+    scheduler: Scheduler = None,
     overrides: Overrides = None,
-    overwrite: Annotated[
-        bool,
-        typer.Option("--overwrite", help="Replace earlier results, or another unfinished run."),
-    ] = False,
+    overwrite: Overwrite = False,
 ) -> None:
     """Simulate a mission and store its cubes. A stopped run resumes."""
     report_unused_faults(config, overrides)

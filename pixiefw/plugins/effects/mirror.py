@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 from pydantic import Field, PositiveFloat
-from scipy.signal import lfilter
 
 from pixiefw.api import Floats, Injector, Random, Scan, Setup, Stage
 
@@ -99,6 +98,8 @@ class MirrorJitter(Injector):
         if self.vibration_hz is None:
             random.add_normal(scan.delay_error_m, 1e-9 * self.rms_nm)
             return
+        from scipy.signal import lfilter  # slow to import
+
         exponent = self._exponent(scan.setup)
         a1, a2 = 2 * np.exp(exponent).real, -math.exp(2 * exponent.real)
         sigma_m = 1e-9 * self.rms_nm * math.sqrt((1 + a2) * ((1 - a2) ** 2 - a1**2) / (1 - a2))

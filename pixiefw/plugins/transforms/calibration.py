@@ -15,7 +15,7 @@ import numpy as np
 import xarray as xr
 from numpy.polynomial.polynomial import polyvander
 from pydantic import Field, PositiveFloat
-from scipy import stats
+from scipy import special
 
 from pixiefw.api import (
     REFERENCE_K,
@@ -284,7 +284,7 @@ def _each(parts: Floats) -> Floats:
 def _stands_out(value: Floats, error: Floats, freedom: int) -> bool:
     """Return whether values differ from zero, given errors from `freedom` degrees of scatter."""
     ratio = np.mean((value / np.maximum(error, 1e-300)) ** 2)
-    return bool(stats.f.sf(ratio, value.size, freedom) < _CHANCE)
+    return bool(special.fdtrc(value.size, freedom, ratio) < _CHANCE)
 
 
 def _drift(

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 from pydantic import Field, PositiveFloat
-from scipy import stats
+from scipy import special
 
 from pixiefw.api import (
     Correction,
@@ -130,7 +130,7 @@ class CosmicRayCleaning(Correction):
             finder.add_pulses(samples, pulses, -template)
         else:
             finder.add_pulses(residual, seen, -template)
-            limit = stats.chi2.isf(_MISFIT_CHANCE, length) * sigma**2
+            limit = special.chdtri(length, _MISFIT_CHANCE) * sigma**2
             suspects = pulses.start[finder.misfit(residual, pulses.start, length) > limit]
         bad = np.unique(np.clip(np.add.outer(suspects, np.arange(-1, length)), 0, samples.size - 1))
         model_w = level_w + unit_w * (samples[bad].astype(float) - residual[bad])
@@ -180,7 +180,7 @@ def _rescale(power_w: Floats, level_w: float, scale: float, out: Singles) -> Non
 def _noise(residual: Singles) -> float:
     """Return the noise of a sample, at least 1, from steps that hits barely touch."""
     steps = np.diff(residual[:: max(1, len(residual) // 32)])
-    return max(1.0, float(np.median(abs(steps)) / (np.sqrt(2) * stats.norm.ppf(0.75))))
+    return max(1.0, float(np.median(abs(steps)) / (np.sqrt(2) * special.ndtri(0.75))))
 
 
 def _learn(residual: Singles, pulses: Pulses, template: Floats, threshold: float) -> Floats:

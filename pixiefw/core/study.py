@@ -1,4 +1,4 @@
-"""Adding one group to an output folder, beside whatever it holds."""
+"""Work of many runs, whose result joins a store as one group, beside whatever it holds."""
 
 import shutil
 import tempfile
@@ -35,12 +35,13 @@ def produce(
     out, product = Path(out), f"{group}.zarr"
     wanted = identity(config, attrs) | {group: request}
     with claim(out, wanted, overwrite=overwrite, product=product) as scratch:
+        store.recover(out / store.STORE_NAME)
         # Opening the store now refuses a foreign one before any work is done.
         present = (out / store.STORE_NAME).exists() and group in store.open_results(out).children
         if present and not overwrite:
             raise ConfigError(
-                f"{out / store.STORE_NAME} already has a {group}; choose another folder, or "
-                "replace it with --overwrite (overwrite=True in Python)"
+                f"{out / store.STORE_NAME} already has the group {group}; choose another folder, "
+                "or replace it with --overwrite (overwrite=True in Python)"
             )
         dataset = make(scratch).assign_attrs(attrs)
         store.write(store.as_tree({group: dataset}, attrs), out, 1, product)
