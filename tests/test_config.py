@@ -42,7 +42,7 @@ def test_toml_and_yaml_in_any_encoding(tmp_path, name, text, encoding):
         ({"effects": [{"type": "periodic", "period_s": 1, "spin_harmonic": 1}]}, "not both"),
         ({"source": {"components": [{"type": "cmb", "rr": 1}]}}, "source.components[0].rr"),
         ({"source": {"components": [{"type": "map", "sed": "cmb", "path": "no"}]}}, "no file"),
-        ({"mission": {"days": 3}}, "give days or scans, not both"),
+        ({"mission": {"days": 3, "scans": 4}}, "give days or scans, not both"),
         ({"mission": {"mode": "stowed"}}, "'distortion', 'polarization' or 'both'"),
         ({"map": {"nside": 48}}, "map.nside: must be a power of two"),
         ({"instrument": {"detectors": ["Lx", "Lx"]}}, "list each detector once"),

@@ -18,8 +18,8 @@ f32, u64, u32, i32 = np.float32, np.uint64, np.uint32, np.int32
 _GOLDEN = u64(0x9E3779B97F4A7C15)
 _STEPS = np.arange(_PAIRS, dtype=u64) * _GOLDEN
 # Chebyshev interpolants in x², up to x = π/2, of sin(x)/x and cos(x). They err by under 1e-7.
-_SINC = tuple(f32([1.0, -0.16666658, 0.00833305, -0.00019809017, 2.6051077e-06]))
-_COS = tuple(f32([0.99999994, -0.49999905, 0.041663572, -0.0013853629, 2.3152417e-05]))
+_SINC = tuple(map(f32, [1.0, -0.16666658, 0.00833305, -0.00019809017, 2.6051077e-06]))
+_COS = tuple(map(f32, [0.99999994, -0.49999905, 0.041663572, -0.0013853629, 2.3152417e-05]))
 
 
 @kernel

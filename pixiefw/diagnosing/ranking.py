@@ -85,9 +85,10 @@ def _stand_in_matrix(
         "effects": [{"type": "white_noise"}],
     }
     base = for_tests(config, None)
-    kept = tree.children.get(STAND_IN)
-    if kept is not None and list(kept["effect"].values) == registered_effects(base):
-        return kept.to_dataset()
+    if STAND_IN in tree.children:
+        kept = tree.children[STAND_IN].to_dataset()
+        if list(kept["effect"].values) == registered_effects(base):
+            return kept
     return make_matrix(STAND_IN, base, None, folder, True, workers, progress)
 
 
