@@ -1,13 +1,13 @@
-"""Runs a pass on Dask, and folds its results in a fixed order with few of them in memory."""
+"""Runs a pass, and folds its results in a fixed order with few of them in memory."""
 
 import os
+from collections import deque
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
-from typing import Any, Protocol
+from typing import Protocol
 
-import dask.threaded
 from threadpoolctl import threadpool_limits
 
 from pixiefw.core.errors import ConfigError
@@ -58,16 +58,18 @@ def _on_threads(
     final: bool,
     fold: Fold,
 ) -> None:
-    def work(number: int, *_: None) -> Partial:
-        return job.run(batches[number], fits, final)
-
-    def add(number: int, result: Partial, *_: None) -> None:
-        fold(batches[number], result)
-
-    graph: dict[Any, Any] = {}
-    for n in range(len(batches)):
-        # Waiting for an earlier fold is what bounds the memory.
-        wait = [("fold", n - workers - 1)] if n > workers else []
-        graph["work", n] = (work, n, *wait)
-        graph["fold", n] = (add, n, ("work", n), *([("fold", n - 1)] if n else []))
-    dask.threaded.get(graph, ("fold", len(batches) - 1), pool=pool)
+    # A plain queue: Dask's threaded scheduler takes the newest task first, and so leaves
+    # threads idle behind the oldest one.
+    waiting, running = deque(batches), deque[tuple[Sequence[int], Future[Partial]]]()
+    try:
+        # Ctrl-C reaches only the main thread, so it cannot leave a batch half added.
+        with ThreadPoolExecutor(1) as adder:
+            while waiting or running:
+                while waiting and len(running) <= workers:
+                    batch = waiting.popleft()
+                    running.append((batch, pool.submit(job.run, batch, fits, final)))
+                batch, task = running.popleft()
+                adder.submit(fold, batch, task.result()).result()
+    finally:
+        for _, task in running:
+            task.cancel()
