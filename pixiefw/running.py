@@ -20,7 +20,7 @@ from pixiefw.core.provenance import identity, provenance
 from pixiefw.core.response import Channels
 from pixiefw.core.runner import simulate
 from pixiefw.core.scratch import Scratch, claim
-from pixiefw.core.setup import MapOptions, Setup
+from pixiefw.core.setup import MapOptions, Setup, releasing
 from pixiefw.readers.config import ConfigLike, load_config, naming
 
 
@@ -45,7 +45,8 @@ def run(
     """
     job, attrs = prepare(config, overrides, workers)
     folder = None if out is None else Path(out)
-    with claim(folder, identity(job.config, attrs), overwrite=overwrite) as scratch:
+    held = claim(folder, identity(job.config, attrs), overwrite=overwrite)
+    with releasing(job.setup), held as scratch:
         with naming(config):
             estimate = cost.estimate(job, 1 if scheduler else workers, local_cores(), timed=False)
             if folder is None:
@@ -79,7 +80,8 @@ def compute(
     job, attrs = prepare(config, None, workers)
     if workers is None and scheduler is None:
         workers = cost.estimate(job, None, local_cores(), timed=False).workers
-    products = simulate(job, workers or 1, scheduler, advance or (lambda _: None), scratch)
+    with releasing(job.setup):
+        products = simulate(job, workers or 1, scheduler, advance or (lambda _: None), scratch)
     return store.as_tree(products, attrs)
 
 
@@ -88,7 +90,7 @@ def check(
 ) -> cost.Estimate:
     """Validate a config and its inputs, and estimate its cost by timing a scan."""
     job, _ = prepare(config, overrides, workers)
-    with naming(config):
+    with naming(config), releasing(job.setup):
         return cost.estimate(job, workers, local_cores(), timed=True)
 
 

@@ -1,6 +1,8 @@
+import gc
 import json
 import subprocess
 import sys
+import weakref
 
 import numpy as np
 import pytest
@@ -13,7 +15,9 @@ from hypothesis import strategies as st
 import pixiefw
 from pixiefw.api import Binned, Correction, Injector, Jackknife, Source, Stage
 from pixiefw.core.arrays import ArrayPool
+from pixiefw.core.sky import Sky
 
+SMALL_BUDGET = {"repeats": 2, "cut_deg": 0, "foregrounds": {}, "polarized_foregrounds": {}}
 PINK = {"type": "one_over_f"}
 SINE = {"type": "periodic", "detectors": ["Lx"], "amplitude_w": 1e-15}
 
@@ -227,3 +231,30 @@ def test_the_pool_reuses_only_what_nobody_holds():
 def test_a_product_cannot_take_the_name_of_another_group(label):
     with pytest.raises(pixiefw.ConfigError, match=f"the group '{label}' is taken"):
         pixiefw.run(tiny(transforms=[{"type": "direct_binning", "label": label}]))
+
+
+@pytest.mark.parametrize(
+    "work",
+    [
+        lambda config: pixiefw.run(config | {"jackknives": "all"}),
+        lambda config: pixiefw.check(config | {"jackknives": "all"}),
+        lambda config: pixiefw.false_alarms(config | {"jackknives": "all"}, seeds=2),
+        lambda config: pixiefw.budget(config | {"budget": SMALL_BUDGET}),
+    ],
+    ids=["run", "check", "false_alarms", "budget"],
+)
+def test_the_sky_is_freed_without_waiting_for_the_garbage_collector(work, monkeypatch):
+    skies, build = [], Sky.__init__
+    monkeypatch.setattr(
+        Sky, "__init__", lambda sky, *args: skies.append(weakref.ref(sky)) or build(sky, *args)
+    )
+    config = tiny(effects=[WHITE, {"type": "mirror_offset"}], mission={"scans": 32})
+    work(config)  # a first import or compilation leaves frames behind
+    skies.clear()
+    gc.disable()
+    try:
+        result = work(config)
+        assert skies
+        assert not [sky for sky in skies if sky()], result
+    finally:
+        gc.enable()

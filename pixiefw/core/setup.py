@@ -1,7 +1,8 @@
 """What a run knows without simulating anything: shared by simulator and pipeline."""
 
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Annotated, Any, Literal, TypeVar, cast
@@ -99,3 +100,17 @@ class Setup:
         count = min(half, round(half * self.instrument.distortion_channel_ghz / width_ghz))
         channels = np.arange(max(count, 1)) * width_ghz
         return np.asarray(channels[channels <= (self.map.max_ghz or np.inf)], float)
+
+
+@contextmanager
+def releasing(setup: Setup) -> Iterator[None]:
+    """Free what a setup keeps, when the block ends.
+
+    Some of that refers back to the setup. The garbage collector counts objects, not bytes,
+    and would let the skies of many runs pile up.
+    """
+    try:
+        yield
+    finally:
+        setup.pool.clear()
+        setup._memo.clear()

@@ -8,9 +8,9 @@ Interpolating a map instead would leak temperature into polarization.
 
 import math
 import threading
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import ducc0
@@ -53,6 +53,7 @@ class _Harmonic(NamedTuple):
 
 
 _Fields = tuple[list[_Harmonic], list[_Harmonic]]
+_Convolver = Callable[[Beam | Weighting], list[_Fields]]
 
 
 class Sky:
@@ -61,10 +62,10 @@ class Sky:
     def __init__(self, emissions: Iterable[Emission]) -> None:
         self.emissions = tuple(emissions)
         self.lmax = max((alm_lmax(e.alm) for e in self.emissions if e.alm is not None), default=0)
-        self._lock = threading.Lock()
-        self._convolved = lru_cache(_CACHED_BEAMS)(self._convolve)
+        # The caches do not refer to the sky, so their memory goes as soon as it does.
+        self._fields = _convolver(self.emissions, self.lmax)
         # Both ports, and the runs that leave out one effect, ask for the same views.
-        self._views = lru_cache(16)(self._view)
+        self._views = lru_cache(16)(partial(_view, self.emissions, self._fields))
 
     def nodes_needed(self, beam: Beam, mission: Mission) -> int:
         """Return how many Chebyshev nodes follow the signal through one stroke."""
@@ -83,14 +84,16 @@ class Sky:
         instants = tuple(timeline.position)
         return self._views(beam, timeline.setup.mission, timeline.plan, instants)
 
-    def _fields(self, beam: Beam | Weighting) -> list[_Fields]:
-        with self._lock:
-            return self._convolved(beam)
 
-    def _convolve(self, beam: Beam | Weighting) -> list[_Fields]:
-        blk = beam.harmonics(self.lmax)
+def _convolver(emissions: tuple[Emission, ...], lmax: int) -> _Convolver:
+    """Return a function that convolves the emissions once with each beam."""
+    lock = threading.Lock()
+
+    @lru_cache(_CACHED_BEAMS)
+    def convolve(beam: Beam | Weighting) -> list[_Fields]:
+        blk = beam.harmonics(lmax)
         fields: list[_Fields] = []
-        for emission in self.emissions:
+        for emission in emissions:
             if emission.alm is None:
                 fields.append(([], []))
             else:
@@ -99,15 +102,27 @@ class Sky:
                 fields.append((intensity, _harmonics(alm[1:], blk[1:], beam.tolerance)))
         return fields
 
-    def _view(
-        self, beam: Beam | Weighting, mission: Mission, plan: ScanPlan, instants: tuple[float, ...]
-    ) -> list[View]:
-        return [
-            View(beam.total, 0.0)
-            if emission.alm is None
-            else View(*(_along_ring(field, mission, plan, instants) for field in fields))
-            for emission, fields in zip(self.emissions, self._fields(beam), strict=True)
-        ]
+    def in_turn(beam: Beam | Weighting) -> list[_Fields]:
+        with lock:
+            return convolve(beam)
+
+    return in_turn
+
+
+def _view(
+    emissions: tuple[Emission, ...],
+    convolve: _Convolver,
+    beam: Beam | Weighting,
+    mission: Mission,
+    plan: ScanPlan,
+    instants: tuple[float, ...],
+) -> list[View]:
+    return [
+        View(beam.total, 0.0)
+        if emission.alm is None
+        else View(*(_along_ring(field, mission, plan, instants) for field in fields))
+        for emission, fields in zip(emissions, convolve(beam), strict=True)
+    ]
 
 
 def _harmonics(alm: Complexes, blk: Complexes, tolerance: float) -> list[_Harmonic]:
