@@ -180,7 +180,7 @@ def test_blind_gain_time_constant_mirror_and_beams_together():
 
 
 @pytest.mark.full
-@pytest.mark.parametrize(("instrument", "seeds"), [(COARSE, 20), ({}, 1)])
+@pytest.mark.parametrize(("instrument", "seeds"), [(COARSE, 20), ({}, 12)])
 def test_blind_pulls_have_unit_width(instrument, seeds):
     runs = [blind_run(seed, instrument) for seed in range(1, seeds + 1)]
     pulls = {name: np.concatenate([run[0][name] for run in runs]) for name in runs[0][0]}
