@@ -248,3 +248,18 @@ def test_no_label_becomes_mathematics(text):
 @example(1.05e-10)
 def test_numbers_keep_three_figures(value):
     assert float(number(value)) == float(f"{value:.3g}")
+
+
+def test_studies_of_another_config_keep_their_own_effects_and_numbers(tmp_path):
+    clean = tiny(effects=[WHITE], jackknives=[{"type": "forward_reverse"}], mission={"scans": 32})
+    pixiefw.run(tiny(effects=[{"type": "white_noise", "nep_w_rthz": 1e-15}]), tmp_path)
+    matrix = pixiefw.detection_matrix(clean, tmp_path, effects=["mirror_offset", "thermometry"])
+    alarms = pixiefw.false_alarms(clean, tmp_path, seeds=3)
+    page = pixiefw.report(tmp_path)
+    assert [row["Parameters"] for row in rows(page, "effects")] == ["nep_w_rthz = 1e-15"]
+    assert [row["Parameters"] for row in rows(page, "effects_matrix")] == ["nep_w_rthz = 2e-16"]
+    assert "The effects of the matrix and the false alarms." in Parsed(page).text
+    (seen,) = rows(page, "matrix_thresholds")
+    assert float(seen["Threshold"]) == matrix.threshold.sel(effect="mirror_offset").item()
+    assert rows(page, "matrix")[1]["Seen by"].startswith("No test, up to")
+    assert float(rows(page, "false_alarms")[0]["Least p"]) == alarms.p_value.min().item()

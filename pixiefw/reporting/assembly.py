@@ -11,12 +11,12 @@ import xarray as xr
 
 from pixiefw.core.errors import ConfigError
 from pixiefw.core.store import STAND_IN
-from pixiefw.reporting import budget, effects, groups, jackknives, provenance, sky
+from pixiefw.reporting import budget, effects, groups, jackknives, provenance, sensitivity, sky
 from pixiefw.reporting.page import Page
 
 PAGE_NAME = "report.html"
 _LISTING = ".written"
-_KNOWN = ("sky", "effects", "fits", "jackknives", "budget", STAND_IN)
+_KNOWN = ("sky", "effects", "fits", "jackknives", "budget", "matrix", "false_alarms", STAND_IN)
 
 
 def write_report(results: xr.DataTree, folder: Path, title: str) -> Path:
@@ -58,6 +58,7 @@ def _compose(results: xr.DataTree, folder: Path) -> Page:
     effects.add(page, results)
     groups.add_fits(page, results)
     jackknives.add(page, results)
+    sensitivity.add(page, results)
     budget.add(page, results)
     groups.add_others(page, [node for name, node in results.children.items() if name not in _KNOWN])
     provenance.add(page, results)

@@ -1,7 +1,7 @@
 """Each effect's signature, from its own cubes or from the budget."""
 
 import json
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -24,16 +24,21 @@ class _Signature(NamedTuple):
 
 def add(page: Page, results: xr.DataTree) -> None:
     """Add the effects' parameters and signatures."""
-    configured: dict[str, dict[str, Any]] = {}
-    for record in reversed(provenance.records(results).values()):
-        configured |= {provenance.label(e): e for e in json.loads(record["config"])["effects"]}
-    if not configured:
+    # A study may have been made from another config than the run beside it.
+    users: dict[tuple[tuple[str, str, str], ...], list[str]] = {}
+    for name, record in provenance.records(results).items():
+        effects = json.loads(record["config"])["effects"]
+        if rows := tuple(
+            (provenance.label(e), e["type"], provenance.parameters(e)) for e in effects
+        ):
+            users.setdefault(rows, []).append(name)
+    if not users:
         return
     page.section("effects", "Effects")
-    rows = [
-        (key, effect["type"], provenance.parameters(effect)) for key, effect in configured.items()
-    ]
-    page.table("effects", ("Effect", "Type", "Parameters"), rows, "The effects, as configured.")
+    for place, (rows, names) in enumerate(users.items()):
+        whose = " and ".join(f"the {name.replace('_', ' ')}" for name in names)
+        file = f"effects_{names[0]}" if place else "effects"
+        page.table(file, ("Effect", "Type", "Parameters"), rows, f"The effects of {whose}.")
     if "budget" in results.children:
         budget.add_signatures(page, results["budget"].to_dataset())
     if "effects" in results.children:

@@ -7,7 +7,7 @@ from typing import Any
 import xarray as xr
 
 from pixiefw.core.mission import DAY_S, Mission
-from pixiefw.core.store import STAND_IN
+from pixiefw.core.store import STAND_IN, STUDIES
 from pixiefw.reporting.page import Page
 from pixiefw.text import number
 
@@ -20,9 +20,8 @@ _MODES = {
 
 def records(results: xr.DataTree) -> dict[str, dict[Hashable, Any]]:
     """Return the record of the run, and of each product that was made apart from it."""
-    found = {name: node.attrs for name, node in results.children.items() if "config" in node.attrs}
-    has_run = any(name not in found for name in results.children)
-    found.pop(STAND_IN, None)
+    found = {name: results.children[name].attrs for name in STUDIES if name in results.children}
+    has_run = any(name not in (*STUDIES, STAND_IN) for name in results.children)
     return ({"run": results.attrs} if has_run or not found else {}) | found
 
 
