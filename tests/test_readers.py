@@ -264,3 +264,27 @@ def test_all_jackknives_share_the_keys_that_they_have(tmp_path):
     assert own([{"type": "All", "cut": 5}, {"type": "c", "cut": 1}]) == {"a": 5, "b": None, "c": 1}
     with pytest.raises(pixiefw.ConfigError, match="Did you mean 'cut'"):
         own([{"type": "all", "cutt": 5}])
+
+
+@pytest.mark.parametrize("header", ["delay,signal\n", ""])
+@pytest.mark.parametrize("first", ["NaN,5", ",5", "n/a,5", "nan,nan", "NaN,5\n,6"])
+def test_a_gap_in_the_first_row_does_not_make_it_the_header(tmp_path, header, first):
+    (tmp_path / "t.csv").write_text(f"{header}{first}\n0.5,7\n1.5,8\n2.5,9\n")
+    table = read_table(tmp_path / "t.csv", None if header else ["delay", "signal"])
+    expected = [np.nan] * len(first.splitlines()) + [0.5, 1.5, 2.5]
+    np.testing.assert_array_equal(table.column("delay", gaps=True), expected)
+
+
+@pytest.mark.parametrize("row", ["inf,5", "#DIV/0!,5", "about -1.5,5", "(1.5),(0.2)", "2-,5"])
+def test_a_bad_first_value_is_named_with_its_line(tmp_path, row):
+    (tmp_path / "t.csv").write_text(f"delay,signal\n{row}\n0.5,7\n1.5,8\n2.5,9\n")
+    with pytest.raises(pixiefw.ConfigError, match=r"line 2: .* is not a number, in column 'delay'"):
+        read_table(tmp_path / "t.csv")["delay"]
+
+
+@pytest.mark.parametrize(
+    "top", ["100GHz,353", "Run,2\nghz,353", "ghz,353\n[GHz],1", "ghz,353\n-,1"]
+)
+def test_a_header_may_hold_a_number(tmp_path, top):
+    (tmp_path / "t.csv").write_text(f"{top}\n0.5,7\n1.5,8\n2.5,9\n")
+    assert list(read_table(tmp_path / "t.csv")["353"]) == [7, 8, 9]

@@ -17,6 +17,8 @@ from pixiefw.readers.text import read_text
 MAX_TABLE_BYTES = 100_000_000
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?")
 _GAP = re.compile(r"(?i)|[+-]?nan|#?n/?a|null|none|-+")
+_ODD_VALUE = re.compile(r"(?i)\W*\d+[.,\uff0e]\d+\W*|nan")
+_BAD_VALUE = re.compile(r"(?i)\W*(\d+|inf|infinity)\W*|#.*|.*\s[-+]?\d+[.,]\d+")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 # A spreadsheet's error, such as #DIV/0! or #N/A, is a value and not a comment.
 _COMMENT = re.compile(r'[ \t"]*(#(?![A-Z/0]+[!?]|N/A|#*[,;\t] *[-+.\d])|[%!]|//)')
@@ -159,8 +161,13 @@ def _body(rows: list[_Row], delimiter: str | None) -> list[_Row]:
     last = max(i for i, found in enumerate(numbers) if len(found & numeric) > 0)
     width = len(rows[numbers.index(set(numeric))].cells)
     # Nor is a line a title if it starts as the data do, unless it counts their rows.
-    while first and min(numeric) in numbers[first - 1]:
+    while first:
         cells = rows[first - 1].cells
+        if min(numeric) not in numbers[first - 1]:
+            if len(cells) != width or not _is_spoiled([cells[i] for i in numeric]):
+                break
+            first -= 1
+            continue
         only_numbers = len(numbers[first - 1]) == sum(map(bool, cells))
         gaps = sum(bool(_GAP.fullmatch(cell)) for cell in cells)
         if cells[0] == str(last + 1 - first) and len(cells) < width:
@@ -175,6 +182,15 @@ def _body(rows: list[_Row], delimiter: str | None) -> list[_Row]:
         if any(cells[width:]) or (len(cells) < width and delimiter is None):
             raise ValueError(f"line {line} has {len(cells)} values, not {width} as the others")
     return [_Row(line, (cells + [""] * width)[:width]) for line, cells in body]
+
+
+def _is_spoiled(cells: list[str]) -> bool:
+    """Tell a row whose first value is bad from a header, a title or a line of units."""
+    if all(cell == "1" or _UNIT.fullmatch(cell.strip("()")) for cell in cells):
+        return False
+    values = [_NUMBER.fullmatch(cell) or _ODD_VALUE.fullmatch(cell) for cell in cells]
+    rest = (cell for cell, value in zip(cells, values, strict=True) if not value)
+    return any(values) and all(_GAP.fullmatch(cell) or _BAD_VALUE.fullmatch(cell) for cell in rest)
 
 
 def _is_title(cells: list[str], gaps: int, delimiter: str | None) -> bool:
