@@ -258,3 +258,10 @@ def test_the_sky_is_freed_without_waiting_for_the_garbage_collector(work, monkey
         assert not [sky for sky in skies if sky()], result
     finally:
         gc.enable()
+
+
+def test_samples_do_not_depend_on_what_the_skys_cache_holds(monkeypatch):
+    # Another thread can replace or evict a view between two calls.
+    cached = observe(tiny()).power_w
+    monkeypatch.setattr("pixiefw.core.sky._CACHED_VIEWS", 0)
+    np.testing.assert_array_equal(observe(tiny()).power_w, cached)

@@ -191,10 +191,11 @@ class Scan:
         needed = max(sky.nodes_needed(beam, self.setup.mission) for beam in open_beams)
         self._node_count = max(needed, _MIN_NODES)
         for port in self.plan.sky_ports:
-            views = [sky.view(self._beams[port, axis], self.nodes) for axis in "xy"]
+            beam_x, beam_y = (self._beams[port, axis] for axis in "xy")
+            views = [sky.view(beam, self.nodes) for beam in (beam_x, beam_y)]
             for emission, x, y in zip(sky.emissions, *views, strict=True):
                 intensity, q = x
-                if x is not y:
+                if beam_x != beam_y:
                     intensity = (x.intensity + y.intensity + x.q - y.q) / 2
                     q = (x.intensity - y.intensity + x.q + y.q) / 2
                 self._light.append(Light(emission.spectrum, port, intensity, q))

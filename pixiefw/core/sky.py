@@ -26,7 +26,7 @@ from pixiefw.core.spectrum import Spectrum
 from pixiefw.core.timeline import Timeline
 
 _INTERPOLATION_ERROR = 1e-8
-_CACHED_BEAMS = 64
+_CACHED_BEAMS, _CACHED_VIEWS = 64, 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +65,7 @@ class Sky:
         # The caches do not refer to the sky, so their memory goes as soon as it does.
         self._fields = _convolver(self.emissions, self.lmax)
         # Both ports, and the runs that leave out one effect, ask for the same views.
-        self._views = lru_cache(16)(partial(_view, self.emissions, self._fields))
+        self._views = lru_cache(_CACHED_VIEWS)(partial(_view, self.emissions, self._fields))
 
     def nodes_needed(self, beam: Beam, mission: Mission) -> int:
         """Return how many Chebyshev nodes follow the signal through one stroke."""
