@@ -10,7 +10,6 @@ import logging
 import threading
 import time
 import warnings
-from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
@@ -25,6 +24,7 @@ from threadpoolctl import threadpool_limits
 
 from pixiefw.core.errors import ConfigError, Interrupted, PluginError
 from pixiefw.core.job import Fits, Fold, Job, Partial
+from pixiefw.core.ordering import in_order
 from pixiefw.core.provenance import LIBRARIES, checksum, importable_file, input_paths
 
 CONNECT_S = 10.0
@@ -56,18 +56,16 @@ class Cluster:
         self, batches: Sequence[Sequence[int]], fits: Fits, final: bool, fold: Fold
     ) -> None:
         """Run one pass."""
-        waiting, running = deque(batches), deque[tuple[Sequence[int], Any]]()
         # Unlike scattered data, a task is made again when the worker that holds it dies.
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
             data = cloudpickle.dumps((self._parcel, fits))
             shared = self._client.submit(bytes, data, pure=False)
-        while waiting or running:
-            while waiting and len(running) < 2 * self._thread_count():
-                batch = waiting.popleft()
-                task = self._client.submit(_work, shared, batch, final, pure=False)
-                running.append((batch, task))
-            batch, task = running.popleft()
+
+        def submit(batch: Sequence[int]) -> Any:
+            return self._client.submit(_work, shared, batch, final, pure=False)
+
+        for batch, task in in_order(batches, submit, lambda: 2 * self._thread_count()):
             fold(batch, self._result(batch, task))
 
     def check_workers(self) -> None:

@@ -1,7 +1,6 @@
 """Runs a pass, and folds its results in a fixed order with few of them in memory."""
 
 import os
-from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
@@ -12,6 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from pixiefw.core.errors import ConfigError
 from pixiefw.core.job import Fits, Fold, Job, Partial
+from pixiefw.core.ordering import in_order
 
 
 class Executor(Protocol):
@@ -40,8 +40,11 @@ def executor(job: Job, workers: int, scheduler: str | None) -> Iterator[Executor
     # With one BLAS thread the order of every sum is fixed, and workers do not compete.
     with threadpool_limits(1):
         if scheduler is None:
-            with ThreadPoolExecutor(workers) as pool:
+            pool = ThreadPoolExecutor(workers)
+            try:
                 yield partial(_on_threads, job, pool, workers)
+            finally:
+                pool.shutdown(cancel_futures=True)
             return
         from pixiefw.core.cluster import connect  # distributed is slow to import
 
@@ -58,18 +61,11 @@ def _on_threads(
     final: bool,
     fold: Fold,
 ) -> None:
-    # A plain queue: Dask's threaded scheduler takes the newest task first, and so leaves
-    # threads idle behind the oldest one.
-    waiting, running = deque(batches), deque[tuple[Sequence[int], Future[Partial]]]()
-    try:
-        # Ctrl-C reaches only the main thread, so it cannot leave a batch half added.
-        with ThreadPoolExecutor(1) as adder:
-            while waiting or running:
-                while waiting and len(running) <= workers:
-                    batch = waiting.popleft()
-                    running.append((batch, pool.submit(job.run, batch, fits, final)))
-                batch, task = running.popleft()
-                adder.submit(fold, batch, task.result()).result()
-    finally:
-        for _, task in running:
-            task.cancel()
+    def submit(batch: Sequence[int]) -> Future[Partial]:
+        return pool.submit(job.run, batch, fits, final)
+
+    # Ctrl-C reaches only the main thread, so it cannot leave a batch half added.
+    with ThreadPoolExecutor(1) as adder:
+        # Not Dask's threaded scheduler: it takes the newest task first, and so leaves threads idle.
+        for batch, task in in_order(batches, submit, lambda: workers + 1):
+            adder.submit(fold, batch, task.result()).result()
