@@ -59,3 +59,16 @@ def false_alarms(
         )
 
     return produce("false_alarms", base, {"seeds": seeds}, out, overwrite, make)
+
+
+def tally(found: xr.Dataset) -> tuple[int, dict[str, tuple[float, int, int, float] | None]]:
+    """Return how many runs fail any test, and a summary of each test, or None if unsupported.
+
+    The summary is its uniformity, its runs with p under 0.05 and under 0.01, and its least p.
+    """
+    tests: dict[str, tuple[float, int, int, float] | None] = {}
+    for test in found["test"].values:
+        p, uniformity = (found[name].sel(test=test).values for name in ("p_value", "uniformity"))
+        numbers = float(uniformity), int(np.sum(p < 0.05)), int(np.sum(p < 0.01)), float(p.min())
+        tests[str(test)] = numbers if np.isfinite(uniformity) else None
+    return int(found["failed"].any("test").sum()), tests

@@ -1,8 +1,8 @@
 """How well the null tests work: what they can see, and how often they fail a clean run."""
 
-import numpy as np
 import xarray as xr
 
+from pixiefw.diagnosing.false_alarms import tally
 from pixiefw.reporting.page import Page
 from pixiefw.text import number
 
@@ -37,15 +37,9 @@ def _add_matrix(page: Page, matrix: xr.Dataset) -> None:
 
 
 def _add_false_alarms(page: Page, found: xr.Dataset) -> None:
-    failed = int(found["failed"].any("test").sum())
+    failed, tests = tally(found)
     page.finding("False alarms", f"{failed} of {found.sizes['seed']} runs fail a test.")
-    rows: list[tuple[object, ...]] = []
-    for test in found["test"].values:
-        p = found["p_value"].sel(test=test).values
-        if np.isfinite(uniform := found["uniformity"].sel(test=test).item()):
-            rows.append((test, uniform, int(np.sum(p < 0.05)), int(np.sum(p < 0.01)), p.min()))
-        else:
-            rows.append((test, "unsupported", None, None, None))
+    rows = [(test, *(row or ("unsupported", None, None, None))) for test, row in tests.items()]
     header = ("Test", "Uniform (KS p)", "Runs with p < 0.05", "Runs with p < 0.01", "Least p")
     page.table("false_alarms", header, rows, "Each test's p-values, which should be uniform.")
     each = found["p_value"].transpose("seed", "test").to_series()

@@ -12,9 +12,7 @@ import typer
 
 from pixiefw.authoring import scaffold
 from pixiefw.authoring.schema import config_schema
-from pixiefw.cli.options import (
-    Files,
-)
+from pixiefw.cli.options import Files
 
 app = typer.Typer()
 

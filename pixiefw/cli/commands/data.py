@@ -9,14 +9,7 @@ import typer
 import xarray as xr
 
 import pixiefw
-from pixiefw.cli.options import (
-    ConfigArgument,
-    Cube,
-    Overrides,
-    Overwrite,
-    Results,
-    parse,
-)
+from pixiefw.cli.options import ConfigArgument, Cube, Overrides, Overwrite, Results, parse
 from pixiefw.core.errors import ConfigError
 from pixiefw.core.mission import MAX_SCANS
 from pixiefw.core.store import folder_of

@@ -4,7 +4,6 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any
 
-import numpy as np
 import typer
 from rich.console import Console
 from rich.table import Table
@@ -20,6 +19,7 @@ from pixiefw.cli.options import (
     Workers,
     parse,
 )
+from pixiefw.diagnosing.false_alarms import tally
 from pixiefw.diagnosing.table import FALSE_ALARM_RATE
 
 app = typer.Typer()
@@ -139,14 +139,12 @@ def false_alarms(
         overwrite=overwrite,
         progress=True,
     )
-    rows = []
-    for test, p, uniformity in zip(
-        found["test"].values, found["p_value"].values.T, found["uniformity"].values, strict=True
-    ):
-        numbers = [f"{uniformity:.2g}", np.sum(p < 0.05), np.sum(p < 0.01), f"{p.min():.1e}"]
-        rows.append([test, *(numbers if np.isfinite(uniformity) else ["unsupported"])])
+    failed, tests = tally(found)
+    rows = [
+        [test, *(map(format, row, (".2g", "d", "d", ".1e")) if row else ["unsupported"])]
+        for test, row in tests.items()
+    ]
     _print(["Test", "Uniform (KS p)", "p < 0.05", "p < 0.01", "Least p"], rows)
-    failed = int(found["failed"].any("test").sum())
     print(f"{failed} of {seeds} runs fail a test, at a false-alarm rate of {FALSE_ALARM_RATE:g}.")
 
 

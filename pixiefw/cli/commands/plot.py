@@ -6,10 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from pixiefw.cli.options import (
-    Cube,
-    Results,
-)
+from pixiefw.cli.options import Cube, Results
 
 app = typer.Typer()
 

@@ -9,10 +9,7 @@ from rich.markdown import Markdown
 from rich.text import Text
 
 import pixiefw
-from pixiefw.cli.options import (
-    Files,
-    warn,
-)
+from pixiefw.cli.options import Files, warn
 from pixiefw.project import registry_with
 
 app = typer.Typer()

@@ -9,10 +9,7 @@ from rich.table import Table
 from rich.text import Text
 
 import pixiefw
-from pixiefw.cli.options import (
-    Results,
-    Workers,
-)
+from pixiefw.cli.options import Results, Workers
 
 app = typer.Typer()
 
