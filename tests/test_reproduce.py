@@ -123,9 +123,10 @@ def test_bad_requests_are_refused_before_any_work(command, tmp_path, monkeypatch
 def test_the_docs_hold_every_claim_and_figure():
     page = Path(__file__).parents[1] / "docs" / "paper.md"
     text = page.read_text("utf-8")
+    prose = text.partition("\n## The figures\n")[2]
     assert list(CLAIMS) == list(range(1, 26))
     assert all(f"### {c.number}. {c.title} (§{c.section})" in text for c in CLAIMS.values())
-    assert all(f"`{figure.number:02d}_{figure.name}`" in text for figure in FIGURES)
+    assert all(f"`{figure.number:02d}_{figure.name}`" in prose for figure in FIGURES)
 
 
 @pytest.mark.full
