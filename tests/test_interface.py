@@ -3,6 +3,8 @@
 `python tests/test_interface.py` adds the lines that are new.
 """
 
+import dataclasses
+import enum
 import inspect
 import re
 from pathlib import Path
@@ -15,17 +17,23 @@ import pixiefw.api
 import pixiefw.plot
 import pixiefw.testing
 from pixiefw import cli, hooks
+from pixiefw.core.arrays import ArrayPool
 from pixiefw.core.cost import Estimate
-from pixiefw.core.instrument import Instrument
+from pixiefw.core.instrument import Instrument, Passband
 from pixiefw.core.registry import Entry
 from pixiefw.core.ring import Stokes
+from pixiefw.core.setup import MapOptions
+from pixiefw.core.sky import View
 from pixiefw.core.temperatures import Temperatures
+from pixiefw.core.thermal import Thermal
 from pixiefw.readers.healpix import SkyMap
 
 PINNED = Path(__file__).with_name("interface.txt")
 MODULES = (pixiefw, pixiefw.api, pixiefw.plot, pixiefw.testing, pixiefw.testing.strategies)
-RETURNED = (Entry, Estimate, Instrument, SkyMap, Stokes, Temperatures)
+RETURNED = (Entry, Estimate, SkyMap)
 """Users get these from public functions, but need not import them."""
+REACHED = (ArrayPool, Instrument, MapOptions, Passband, Stokes, Temperatures, Thermal, View)
+"""Plugins reach these through `Scan`, `Sky`, `Ring` and `Setup`."""
 
 
 def arguments(name, function):
@@ -60,12 +68,28 @@ def attributes(cls):
     return {key for key in own - {"model_config"} if not key.startswith("_")}
 
 
+def construction(name, cls):
+    """Yield the constructor's arguments, and the order in which fields are given or unpacked."""
+    if issubclass(cls, enum.Enum):
+        yield from (f"{name}.{member.name} = {member.value!r}" for member in cls)
+    elif issubclass(cls, BaseModel):
+        yield from keys(f"{name} field", cls)
+    elif issubclass(cls, tuple):
+        # A longer tuple would break `a, b = value`, so the whole list is one line.
+        yield f"{name} unpacks to {', '.join(cls._fields)}"
+        yield from arguments(name, cls)
+    elif dataclasses.is_dataclass(cls) or inspect.isfunction(cls.__init__):
+        yield from arguments(name, cls)
+
+
 def members(name, value):
     if inspect.isfunction(value):
         yield from arguments(name, value)
         return
     yield name
     bases = value.__mro__ if inspect.isclass(value) else ()
+    if bases and value.__module__.startswith("pixiefw"):
+        yield from construction(name, value)
     for key in {
         k for cls in bases if cls.__module__.startswith("pixiefw") for k in attributes(cls)
     }:
@@ -74,11 +98,18 @@ def members(name, value):
         yield from members(f"{name}.{key}", member if inspect.isfunction(member) else None)
 
 
+def import_path(plugin):
+    """Classes that are made in a loop have no name in their module."""
+    module = inspect.getmodule(plugin)
+    named = getattr(module, plugin.__name__, None) is plugin
+    return f"{module.__name__}:{plugin.__name__}" if named else "no module"
+
+
 def interface():
     for module in MODULES:
         for name in module.__all__:
             yield from members(f"{module.__name__}.{name}", getattr(module, name))
-    for cls in RETURNED:
+    for cls in (*RETURNED, *REACHED):
         yield from members(f"returned {cls.__name__}", cls)
     yield from (f"hook {name}" for name in dir(hooks) if name.startswith("pixiefw_"))
     yield from keys("config", pixiefw.Config)
@@ -88,6 +119,7 @@ def interface():
         if entry.package == "pixiefw":
             name = f"{entry.kind} {entry.name}"
             yield name
+            yield f"{name} is imported from {import_path(entry.plugin)}"
             yield from keys(name, entry.plugin, shared if entry.kind == "jackknife" else ["label"])
     for name, command in typer.main.get_command(cli.app).commands.items():
         for place, option in enumerate(p for p in command.params if p.param_type_name != "option"):
@@ -102,6 +134,12 @@ def test_the_interface_keeps_all_that_is_pinned_and_all_of_it_is_pinned():
     pinned, now = set(PINNED.read_text("utf-8").splitlines()), set(interface())
     assert sorted(pinned - now) == [], "these are gone, which breaks users' programs"
     assert sorted(now - pinned) == [], "these are new; run python tests/test_interface.py"
+
+
+def test_a_change_in_the_order_of_fields_is_noticed():
+    before = dataclasses.make_dataclass("Light", [("intensity", float, 1.0), ("q", float, 0.0)])
+    after = dataclasses.make_dataclass("Light", [("q", float, 0.0), ("intensity", float, 1.0)])
+    assert set(construction("Light", before)) - set(construction("Light", after))
 
 
 if __name__ == "__main__":
