@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from pixiefw.core.runner import CHECKPOINT_S
-from pixiefw.core.scratch import Scratch
-from pixiefw.core.sums import Binned, Sums
+from pixiefw.core.engine.runner import CHECKPOINT_S
+from pixiefw.core.reduce.sums import Binned, Sums
+from pixiefw.core.storage.scratch import Scratch
 from pixiefw.running import prepare
 
 

@@ -7,9 +7,10 @@ from collections import Counter
 import measure
 from threadpoolctl import threadpool_limits
 
-from pixiefw.core import ring_modes, scan
-from pixiefw.core.ring import Ring
-from pixiefw.core.sums import Sums
+from pixiefw.core.reduce import ring_modes
+from pixiefw.core.reduce.ring import Ring
+from pixiefw.core.reduce.sums import Sums
+from pixiefw.core.simulate import scan
 from pixiefw.plugins.effects.noise import OneOverF, WhiteNoise
 from pixiefw.plugins.transforms import fts
 from pixiefw.running import prepare

@@ -7,17 +7,18 @@ from importlib.metadata import version
 
 from pixiefw.authoring.scaffold import new_plugin
 from pixiefw.authoring.schema import config_schema
-from pixiefw.budgeting import budget, sweep, tolerance
-from pixiefw.core.config import Config
-from pixiefw.core.errors import ConfigError, PixiefwError, PluginError
-from pixiefw.core.store import open_results
-from pixiefw.diagnosing import detection_matrix, diagnose, false_alarms, jackknife_table
+from pixiefw.authoring.starter import init
+from pixiefw.catalogue import describe, list_plugins
+from pixiefw.core.base.errors import ConfigError, PixiefwError, PluginError
+from pixiefw.core.storage.store import open_results
 from pixiefw.exchange import export, record, reduce
-from pixiefw.project import describe, init, list_plugins
 from pixiefw.readers.config import load_config
 from pixiefw.reporting import report
-from pixiefw.reproducing import reproduce
 from pixiefw.running import channels, check, run
+from pixiefw.schema.config import Config
+from pixiefw.studies.budget import budget, sweep, tolerance
+from pixiefw.studies.diagnosis import detection_matrix, diagnose, false_alarms, jackknife_table
+from pixiefw.studies.paper import reproduce
 
 __version__ = version("pixiefw")
 __all__ = [

@@ -1,13 +1,9 @@
 """All that a plugin may import. The built-in plugins import nothing else from pixiefw."""
 
-from pixiefw.core.arrays import Bools, Complexes, Floats, Ints
-from pixiefw.core.beam import Beam, Lobe, Rays, Weighting
-from pixiefw.core.colored import add_power_law
-from pixiefw.core.config import Components
-from pixiefw.core.cube import bin_stokes, cube_dataset, frequency_coords, on_map, pixel_coords
-from pixiefw.core.errors import ConfigError
-from pixiefw.core.fringes import Fringes
-from pixiefw.core.harmonics import (
+from pixiefw.core.base.arrays import Bools, Complexes, Floats, Ints
+from pixiefw.core.base.colored import add_power_law
+from pixiefw.core.base.errors import ConfigError
+from pixiefw.core.base.harmonics import (
     Frame,
     alm_indices,
     gaussian_alm,
@@ -15,34 +11,10 @@ from pixiefw.core.harmonics import (
     to_ecliptic,
     truncate_alm,
 )
-from pixiefw.core.instrument import DETECTORS, PORTS, Detector, Mode, Port
-from pixiefw.core.jit import kernel
-from pixiefw.core.light import Light, Throughput
-from pixiefw.core.mission import Mission, ScanPlan
-from pixiefw.core.model import InputFile, InputFolder
-from pixiefw.core.observation import Observation
-from pixiefw.core.plugin import (
-    INTERFACE_VERSION,
-    Component,
-    Correction,
-    Fit,
-    Injector,
-    Jackknife,
-    Mapper,
-    Measurement,
-    Regression,
-    Source,
-    require_interface,
-)
-from pixiefw.core.projection import Projection
-from pixiefw.core.randomness import Random
-from pixiefw.core.render import nominal_load_w
-from pixiefw.core.response import Channels
-from pixiefw.core.ring import Ring, noise_variance
-from pixiefw.core.scan import Scan, Stage
-from pixiefw.core.setup import Nside, Setup
-from pixiefw.core.sky import Emission, Sky
-from pixiefw.core.spectrum import (
+from pixiefw.core.base.jit import kernel
+from pixiefw.core.base.model import InputFile, InputFolder
+from pixiefw.core.base.randomness import Random
+from pixiefw.core.base.spectrum import (
     CO_GHZ,
     LIGHT_M_S,
     REFERENCE_K,
@@ -53,8 +25,34 @@ from pixiefw.core.spectrum import (
     rayleigh_jeans,
     reduced_frequency,
 )
-from pixiefw.core.sums import Binned, Sums
-from pixiefw.core.timeline import Timeline
+from pixiefw.core.design.beam import Beam, Lobe, Rays, Weighting
+from pixiefw.core.design.fringes import Fringes
+from pixiefw.core.design.instrument import DETECTORS, PORTS, Detector, Mode, Port
+from pixiefw.core.design.light import Light, Throughput
+from pixiefw.core.design.mission import Mission, ScanPlan
+from pixiefw.core.design.power import nominal_load_w
+from pixiefw.core.design.response import Channels
+from pixiefw.core.design.setup import Nside, Setup
+from pixiefw.core.design.timeline import Timeline
+from pixiefw.core.extend.config import Components
+from pixiefw.core.extend.correction import Correction, Fit, Measurement, Regression
+from pixiefw.core.extend.injector import Injector
+from pixiefw.core.extend.plugin import INTERFACE_VERSION, require_interface
+from pixiefw.core.extend.reducer import Jackknife, Mapper
+from pixiefw.core.extend.sources import Component, Source
+from pixiefw.core.reduce.cube import (
+    bin_stokes,
+    cube_dataset,
+    frequency_coords,
+    on_map,
+    pixel_coords,
+)
+from pixiefw.core.reduce.observation import Observation
+from pixiefw.core.reduce.projection import Projection
+from pixiefw.core.reduce.ring import Ring, noise_variance
+from pixiefw.core.reduce.sums import Binned, Sums
+from pixiefw.core.simulate.scan import Scan, Stage
+from pixiefw.core.simulate.sky import Emission, Sky
 from pixiefw.hooks import hookimpl
 from pixiefw.nulls.null import Null
 from pixiefw.nulls.plugin import NullTest, Split

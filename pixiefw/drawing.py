@@ -16,7 +16,7 @@ from matplotlib.patches import Ellipse
 from matplotlib.ticker import LogLocator
 from numpy.typing import ArrayLike
 
-from pixiefw.core.arrays import Floats, Ints, frozen
+from pixiefw.core.base.arrays import Floats, Ints, frozen
 from pixiefw.text import number
 
 # Okabe and Ito's palette for colour-blind readers, less its yellow, which is faint on white.

@@ -9,7 +9,10 @@ from collections.abc import Iterable
 
 import pluggy
 
-from pixiefw.core.plugin import Component, Injector, Jackknife, Source, Transform
+from pixiefw.core.extend.injector import Injector
+from pixiefw.core.extend.plugin import Transform
+from pixiefw.core.extend.reducer import Jackknife
+from pixiefw.core.extend.sources import Component, Source
 
 hookspec = pluggy.HookspecMarker("pixiefw")
 hookimpl = pluggy.HookimplMarker("pixiefw")

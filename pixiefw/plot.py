@@ -10,11 +10,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from pixiefw import drawing
-from pixiefw.core.arrays import Floats
-from pixiefw.core.errors import ConfigError, suggest
-from pixiefw.core.fringes import RAD_PER_GHZ_M
-from pixiefw.core.projection import Projection
-from pixiefw.core.store import folder_of, open_results
+from pixiefw.core.base.arrays import Floats
+from pixiefw.core.base.errors import ConfigError, suggest
+from pixiefw.core.design.fringes import RAD_PER_GHZ_M
+from pixiefw.core.reduce.projection import Projection
+from pixiefw.core.storage.store import folder_of, open_results
 from pixiefw.running import channels
 
 __all__ = ["budget", "interferograms", "maps", "save", "spectra"]

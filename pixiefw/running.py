@@ -10,18 +10,20 @@ import xarray as xr
 from rich import progress as bars
 from rich.console import Console
 
-from pixiefw.core import cost, store
-from pixiefw.core.errors import ConfigError
-from pixiefw.core.executor import local_cores, require_workers
-from pixiefw.core.instrument import Instrument, Mode
-from pixiefw.core.job import Job
-from pixiefw.core.mission import Mission
-from pixiefw.core.provenance import identity, provenance
-from pixiefw.core.response import Channels
-from pixiefw.core.runner import simulate
-from pixiefw.core.scratch import Scratch, claim
-from pixiefw.core.setup import MapOptions, Setup, releasing
+from pixiefw.core.base.errors import ConfigError
+from pixiefw.core.design.instrument import Instrument, Mode
+from pixiefw.core.design.mission import Mission
+from pixiefw.core.design.response import Channels
+from pixiefw.core.design.setup import MapOptions, Setup, releasing
+from pixiefw.core.engine import cost
+from pixiefw.core.engine.executor import local_cores, require_workers
+from pixiefw.core.engine.processing import Job
+from pixiefw.core.engine.runner import simulate
+from pixiefw.core.storage import store
+from pixiefw.core.storage.provenance import identity, provenance
+from pixiefw.core.storage.scratch import Scratch, claim
 from pixiefw.readers.config import ConfigLike, load_config, naming
+from pixiefw.schema.groups import RESERVED, STUDIES
 
 
 def run(
@@ -45,7 +47,7 @@ def run(
     """
     job, attrs = prepare(config, overrides, workers)
     folder = None if out is None else Path(out)
-    held = claim(folder, identity(job.config, attrs), overwrite=overwrite)
+    held = claim(folder, identity(job.config, attrs), overwrite=overwrite, keep=STUDIES)
     with releasing(job.setup), held as scratch:
         with naming(config):
             estimate = cost.estimate(job, 1 if scheduler else workers, local_cores(), timed=False)
@@ -63,7 +65,7 @@ def run(
             if folder is None:
                 return tree.load(scheduler="synchronous")
             bar.update(task, description="Writing")
-            store.write(tree, folder, estimate.workers)
+            store.write(tree, folder, estimate.workers, keep=STUDIES)
             bar.update(task, description="Done")
         return store.open_results(folder)
 
@@ -116,7 +118,7 @@ def prepare(
     attrs = provenance(config)
     job = Job(config, {key: p["package"] for key, p in json.loads(attrs["plugins"]).items()})
     with naming(source):
-        job.prepare()
+        job.prepare(RESERVED)
     return job, attrs
 
 

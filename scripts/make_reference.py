@@ -16,7 +16,7 @@ from pydantic import BaseModel
 
 import pixiefw
 from pixiefw import api, cli
-from pixiefw.project import introduction, parameter_table
+from pixiefw.catalogue import introduction, parameter_table
 from pixiefw.readers.config import presets
 
 DOCS = Path(__file__).parents[1] / "docs"

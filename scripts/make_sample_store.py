@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 import pixiefw
-from pixiefw.core.store import FORMAT_VERSION
+from pixiefw.core.storage.store import FORMAT_VERSION
 
 STORES = Path(__file__).parents[1] / "tests" / "stores"
 CONFIG = {

@@ -13,10 +13,10 @@ from PIL import Image, PngImagePlugin
 
 import pixiefw
 from pixiefw.api import Injector, Ring
-from pixiefw.core.registry import Registry
+from pixiefw.core.extend.registry import Registry
 from pixiefw.testing import observe
-from pixiefw.testing.props import Spectra
-from pixiefw.testing.trial import Trial
+from pixiefw.testing.example_runs import Trial
+from pixiefw.testing.helper_plugins import Spectra
 
 MISSION = {
     "seed": 1,

@@ -55,7 +55,7 @@ if __name__ == "__main__":
     import signal
 
     from pixiefw import cli
-    from pixiefw.core import runner
+    from pixiefw.core.engine import runner
 
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     runner.CHECKPOINT_S = 0

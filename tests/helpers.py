@@ -1,6 +1,5 @@
 """Small missions, and ways to look inside them."""
 
-from collections import defaultdict
 from typing import Any
 
 import numpy as np
@@ -8,7 +7,7 @@ from pydantic import Field
 
 import pixiefw
 from pixiefw.api import Component, Emission
-from pixiefw.core.chain import Chain, random_of
+from pixiefw.observing import effects_w, observations
 from pixiefw.testing import tiny_config
 from pixiefw.testing.fixtures import merged
 
@@ -42,23 +41,14 @@ def sky_mean(dataset, name="I"):
 
 def observe(config, *indices):
     """Return the observation of one scan, or a list of several."""
-    config = pixiefw.load_config(config)
-    setup = config.setup()
-    config.source.prepare(setup, random_of(config, config.source))
-    chain = Chain(config, setup, defaultdict(lambda: "tests"))
-    found = [chain.observe(index) for index in indices or [0]]
+    found = list(observations(config, *indices))
     return found if len(indices) > 1 else found[0]
 
 
 def added_w(config, *indices):
     """Return what the effects add to the samples, as (detector, sample in time)."""
-
-    def samples(effects):
-        scans = observe(config | {"effects": effects}, *indices)
-        scans = scans if isinstance(scans, list) else [scans]
-        return np.hstack([scan.power_w.reshape(len(scan.power_w), -1) for scan in scans])
-
-    return samples(config["effects"]) - samples([])
+    added = effects_w(config, *indices)
+    return added.reshape(len(added), -1)
 
 
 def rms(values, axis=None):

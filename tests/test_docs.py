@@ -20,7 +20,7 @@ from manual import ROOT, blocks
 import pixiefw
 from pixiefw import cli
 from pixiefw.authoring.schema import config_schema
-from pixiefw.core.plugin import Plugin
+from pixiefw.core.extend.plugin import Plugin
 from pixiefw.readers import config as reader
 from pixiefw.testing import check_plugin, suite, tiny_config
 from pixiefw.testing.fixtures import merged

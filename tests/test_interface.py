@@ -17,15 +17,15 @@ import pixiefw.api
 import pixiefw.plot
 import pixiefw.testing
 from pixiefw import cli, hooks
-from pixiefw.core.arrays import ArrayPool
-from pixiefw.core.cost import Estimate
-from pixiefw.core.instrument import Instrument, Passband
-from pixiefw.core.registry import Entry
-from pixiefw.core.ring import Stokes
-from pixiefw.core.setup import MapOptions
-from pixiefw.core.sky import View
-from pixiefw.core.temperatures import Temperatures
-from pixiefw.core.thermal import Thermal
+from pixiefw.core.base.arrays import ArrayPool
+from pixiefw.core.design.instrument import Instrument, Passband
+from pixiefw.core.design.setup import MapOptions
+from pixiefw.core.design.thermal import Thermal
+from pixiefw.core.engine.cost import Estimate
+from pixiefw.core.extend.registry import Entry
+from pixiefw.core.reduce.ring import Stokes
+from pixiefw.core.simulate.sky import View
+from pixiefw.core.simulate.temperatures import Temperatures
 from pixiefw.readers.healpix import SkyMap
 
 PINNED = Path(__file__).with_name("interface.txt")

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Literal
 
 from pixiefw import api
-from pixiefw.core.errors import ConfigError, suggest
-from pixiefw.core.registry import Registry
+from pixiefw.core.base.errors import ConfigError, suggest
+from pixiefw.core.extend.registry import Registry
 
 Kind = Literal["effect", "source", "transform", "jackknife"]
 _STEM = "crosstalk"

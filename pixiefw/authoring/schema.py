@@ -7,11 +7,12 @@ from typing import Any
 from pydantic import BaseModel
 from pydantic.json_schema import GenerateJsonSchema, JsonSchemaValue, models_json_schema
 
-from pixiefw.core.config import Config
-from pixiefw.core.instrument import Instrument
-from pixiefw.core.plugin import Jackknife, Source
-from pixiefw.core.registry import HOOKS
-from pixiefw.project import registry_with
+from pixiefw.catalogue import registry_with
+from pixiefw.core.design.instrument import Instrument
+from pixiefw.core.extend.reducer import Jackknife
+from pixiefw.core.extend.registry import HOOKS
+from pixiefw.core.extend.sources import Source
+from pixiefw.schema.config import Config
 
 
 class _Lenient(GenerateJsonSchema):

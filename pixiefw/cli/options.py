@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 import pixiefw
-from pixiefw.project import registry_with
+from pixiefw.catalogue import registry_with
 from pixiefw.readers.config import parse_override
 
 ConfigArgument = Annotated[str, typer.Argument(help="A TOML or YAML file, or a preset's name.")]

@@ -8,11 +8,11 @@ import ducc0
 import numpy as np
 import xarray as xr
 
-from pixiefw.core.arrays import Floats
-from pixiefw.core.cost import require_disk
-from pixiefw.core.errors import ConfigError, PixiefwError, suggest
-from pixiefw.core.harmonics import to_ecliptic
-from pixiefw.core.store import open_results
+from pixiefw.core.base.arrays import Floats
+from pixiefw.core.base.errors import ConfigError, PixiefwError, suggest
+from pixiefw.core.base.harmonics import to_ecliptic
+from pixiefw.core.engine.cost import require_disk
+from pixiefw.core.storage.store import open_results
 
 _UNSEEN = -1.6375e30
 _COORDSYS = {"ecliptic": "E", "galactic": "G"}

@@ -11,12 +11,13 @@ import zarr
 from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
-from pixiefw.core import cost, store
-from pixiefw.core.chain import Chain
-from pixiefw.core.errors import PluginError
-from pixiefw.core.provenance import identity
-from pixiefw.core.scratch import claim
-from pixiefw.core.setup import Setup
+from pixiefw.core.base.errors import PluginError
+from pixiefw.core.design.setup import Setup
+from pixiefw.core.engine import cost
+from pixiefw.core.engine.chain import Chain
+from pixiefw.core.storage import store
+from pixiefw.core.storage.provenance import identity
+from pixiefw.core.storage.scratch import claim
 from pixiefw.readers.config import ConfigLike
 from pixiefw.running import prepare, progress_bar
 
@@ -90,7 +91,8 @@ def _arrays(
     flags = np.zeros(setup.shape, bool) if scan.flags is None else scan.flags
     arrays["flags"] = (_SAMPLE_DIMS, flags)
     shape = (setup.shape[1], setup.mission.housekeeping_per_stroke)
-    for name, values in scan.housekeeping.items():
+    missing = {} if scan.missing_readings is None else {"missing_readings": scan.missing_readings}
+    for name, values in (scan.housekeeping | missing).items():
         if np.shape(values) != shape or not name.isidentifier() or name in arrays:
             raise PluginError(
                 f"housekeeping {name!r} cannot be saved; it needs the shape {shape}, and a name "

@@ -20,14 +20,14 @@ from scipy.ndimage import median_filter
 from scipy.optimize import minimize_scalar
 from scipy.special import fdtrc
 
-from pixiefw.core.arrays import Bools, Complexes, Floats
-from pixiefw.core.errors import ConfigError, suggest
-from pixiefw.core.fringes import RAD_PER_GHZ_M
-from pixiefw.core.instrument import Instrument, Passband
-from pixiefw.core.registry import Registry
-from pixiefw.core.response import Channels
-from pixiefw.core.setup import Setup
-from pixiefw.core.spectrum import LIGHT_M_S
+from pixiefw.core.base.arrays import Bools, Complexes, Floats
+from pixiefw.core.base.errors import ConfigError, suggest
+from pixiefw.core.base.spectrum import LIGHT_M_S
+from pixiefw.core.design.fringes import RAD_PER_GHZ_M
+from pixiefw.core.design.instrument import Instrument, Passband
+from pixiefw.core.design.response import Channels
+from pixiefw.core.design.setup import Setup
+from pixiefw.core.extend.registry import Registry
 from pixiefw.exchange.strokes import FEWEST_SAMPLES, Stroke, split_strokes, white_light_m
 from pixiefw.readers.table import read_table
 

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from pixiefw.core.arrays import Floats
+from pixiefw.core.base.arrays import Floats
 
 FEWEST_SAMPLES = 32
 _WIDEST_GAP = 8.5

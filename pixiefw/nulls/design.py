@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import sph_legendre_p
 
-from pixiefw.core.arrays import Bools, Floats, Ints
+from pixiefw.core.base.arrays import Bools, Floats, Ints
 from pixiefw.nulls.mask import Mask
 from pixiefw.nulls.rows import Visits
 

@@ -5,8 +5,8 @@ from pathlib import Path
 import ducc0
 import numpy as np
 
-from pixiefw.core.arrays import Floats
-from pixiefw.core.harmonics import Frame, to_ecliptic
+from pixiefw.core.base.arrays import Floats
+from pixiefw.core.base.harmonics import Frame, to_ecliptic
 from pixiefw.readers.healpix import read_map
 
 

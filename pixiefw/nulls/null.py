@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from pixiefw.core.arrays import Floats
+from pixiefw.core.base.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)

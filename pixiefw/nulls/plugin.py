@@ -10,12 +10,12 @@ import numpy as np
 import xarray as xr
 from pydantic import Field, model_validator
 
-from pixiefw.core.harmonics import Frame
-from pixiefw.core.model import InputFile
-from pixiefw.core.plugin import Jackknife
-from pixiefw.core.ring import Ring
-from pixiefw.core.setup import Nside, Setup
-from pixiefw.core.sums import Binned, Sums
+from pixiefw.core.base.harmonics import Frame
+from pixiefw.core.base.model import InputFile
+from pixiefw.core.design.setup import Nside, Setup
+from pixiefw.core.extend.reducer import Jackknife
+from pixiefw.core.reduce.ring import Ring
+from pixiefw.core.reduce.sums import Binned, Sums
 from pixiefw.nulls.mask import Mask
 from pixiefw.nulls.null import Null
 from pixiefw.nulls.result import combine, evaluate_mode, unsupported

@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 from scipy import sparse, special
 
-from pixiefw.core.arrays import Floats
-from pixiefw.core.cube import on_map, pixel_coords
-from pixiefw.core.sums import Sums
+from pixiefw.core.base.arrays import Floats
+from pixiefw.core.reduce.cube import on_map, pixel_coords
+from pixiefw.core.reduce.sums import Sums
 from pixiefw.nulls.design import MULTIPOLES, Design, make_design
 from pixiefw.nulls.mask import Mask
 from pixiefw.nulls.rows import Visits, by_visit, contrasts

@@ -14,9 +14,9 @@ from numpy.polynomial.polynomial import polyvander
 from numpy.typing import NDArray
 from scipy import sparse
 
-from pixiefw.core.arrays import Floats, Ints
-from pixiefw.core.mission import Mission
-from pixiefw.core.ring import Ring
+from pixiefw.core.base.arrays import Floats, Ints
+from pixiefw.core.design.mission import Mission
+from pixiefw.core.reduce.ring import Ring
 from pixiefw.nulls.null import Null
 from pixiefw.nulls.summary import Summary
 
@@ -61,7 +61,7 @@ class Visits:
     def of(cls, mission: Mission, scans: Ints) -> "Visits":
         """Return the visits of these scans."""
         plans = [mission.plan(int(scan)) for scan in scans]
-        port = np.array([-1.0 if plan.calibrator_port == "A" else 1.0 for plan in plans])
+        port = np.array([plan.sky_sign for plan in plans], float)
         middle_k = float(np.mean(mission.calibrator_k))
         excess_k = [(plan.calibrator_setpoint_k or middle_k) - middle_k for plan in plans]
         per_orbit = mission.scans_per_orbit

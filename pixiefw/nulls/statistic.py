@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from pixiefw.core.arrays import Floats, Ints
-from pixiefw.core.response import Channels
+from pixiefw.core.base.arrays import Floats, Ints
+from pixiefw.core.design.response import Channels
 from pixiefw.nulls.design import Design, orthonormal
 
 FINE, KNEE = "fine", "noise"

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pixiefw.core.arrays import Floats
-from pixiefw.core.instrument import Mode
-from pixiefw.core.response import Channels
-from pixiefw.core.ring import Ring
-from pixiefw.core.setup import Setup
-from pixiefw.core.spectrum import blackbody, blackbody_slope
+from pixiefw.core.base.arrays import Floats
+from pixiefw.core.base.spectrum import blackbody, blackbody_slope
+from pixiefw.core.design.instrument import Mode
+from pixiefw.core.design.response import Channels
+from pixiefw.core.design.setup import Setup
+from pixiefw.core.reduce.ring import Ring
 from pixiefw.nulls.null import Null
 
 _FIRST_CHANNEL = 2

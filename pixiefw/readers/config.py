@@ -10,13 +10,14 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from pixiefw.core.config import Config
-from pixiefw.core.errors import ConfigError, PluginError, suggest
-from pixiefw.core.model import InputFile, Model, explain
-from pixiefw.core.plugin import Plugin, Source
-from pixiefw.core.registry import Registry
+from pixiefw.core.base.errors import ConfigError, PluginError, suggest
+from pixiefw.core.base.model import InputFile, Model, explain
+from pixiefw.core.extend.plugin import Plugin
+from pixiefw.core.extend.registry import Registry
+from pixiefw.core.extend.sources import Source
 from pixiefw.readers.spelling import respell, spelled
 from pixiefw.readers.text import read_text
+from pixiefw.schema.config import Config
 
 ConfigLike = str | Path | Mapping[str, Any] | Config
 MAX_CONFIG_BYTES = 10_000_000

@@ -10,10 +10,10 @@ from typing import Any, Literal, TypeVar
 import ducc0
 import numpy as np
 
-from pixiefw.core.arrays import Floats
-from pixiefw.core.cost import require_memory
-from pixiefw.core.errors import ConfigError
-from pixiefw.core.harmonics import Frame
+from pixiefw.core.base.arrays import Floats
+from pixiefw.core.base.errors import ConfigError
+from pixiefw.core.base.harmonics import Frame
+from pixiefw.core.engine.cost import require_memory
 from pixiefw.readers.units import Unit, parse_unit
 
 T = TypeVar("T")

@@ -6,9 +6,9 @@ from typing import Annotated, Any, Literal, get_args, get_origin
 
 from pydantic import BaseModel
 
-from pixiefw.core.errors import ConfigError, PluginError
-from pixiefw.core.plugin import Plugin
-from pixiefw.core.registry import Registry
+from pixiefw.core.base.errors import ConfigError, PluginError
+from pixiefw.core.extend.plugin import Plugin
+from pixiefw.core.extend.registry import Registry
 
 
 def spelled(word: Any, choices: Iterable[Any]) -> Any:

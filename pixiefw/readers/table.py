@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pixiefw.core.arrays import Floats
-from pixiefw.core.errors import ConfigError, suggest
+from pixiefw.core.base.arrays import Floats
+from pixiefw.core.base.errors import ConfigError, suggest
 from pixiefw.readers.text import read_text
 
 MAX_TABLE_BYTES = 100_000_000

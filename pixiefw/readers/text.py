@@ -5,7 +5,7 @@ import gzip
 import zlib
 from pathlib import Path
 
-from pixiefw.core.errors import ConfigError
+from pixiefw.core.base.errors import ConfigError
 
 # UTF-32 comes first because its little-endian mark begins with UTF-16's.
 _MARKS = (

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from pixiefw.core.errors import ConfigError
-from pixiefw.core.store import folder_of, open_results
+from pixiefw.core.base.errors import ConfigError
+from pixiefw.core.storage.store import folder_of, open_results
 
 
 def report(results: str | Path, out: str | Path | None = None, *, title: str | None = None) -> Path:

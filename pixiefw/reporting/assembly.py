@@ -9,14 +9,23 @@ from pathlib import Path
 import jinja2
 import xarray as xr
 
-from pixiefw.core.errors import ConfigError
-from pixiefw.core.store import STAND_IN
+from pixiefw.core.base.errors import ConfigError
 from pixiefw.reporting import budget, effects, groups, jackknives, provenance, sensitivity, sky
 from pixiefw.reporting.page import Page
+from pixiefw.schema.groups import DIAGNOSIS_MATRIX
 
 PAGE_NAME = "report.html"
 _LISTING = ".written"
-_KNOWN = ("sky", "effects", "fits", "jackknives", "budget", "matrix", "false_alarms", STAND_IN)
+_KNOWN = (
+    "sky",
+    "effects",
+    "fits",
+    "jackknives",
+    "budget",
+    "matrix",
+    "false_alarms",
+    DIAGNOSIS_MATRIX,
+)
 
 
 def write_report(results: xr.DataTree, folder: Path, title: str) -> Path:

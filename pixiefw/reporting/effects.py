@@ -8,7 +8,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from pixiefw import drawing
-from pixiefw.core.arrays import Floats
+from pixiefw.core.base.arrays import Floats
 from pixiefw.reporting import budget, provenance
 from pixiefw.reporting.page import Page
 from pixiefw.reporting.sky import MODES

@@ -8,9 +8,9 @@ from matplotlib.figure import Figure
 from scipy.special import ndtri_exp
 
 from pixiefw import drawing
-from pixiefw.diagnosing.table import FALSE_ALARM_RATE, jackknife_table
 from pixiefw.reporting.page import Marked, Page
 from pixiefw.reporting.sky import MODES
+from pixiefw.studies.diagnosis.table import FALSE_ALARM_RATE, jackknife_table
 from pixiefw.text import number
 
 _MOST_SIGMA = 8

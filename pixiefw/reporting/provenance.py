@@ -6,9 +6,9 @@ from typing import Any
 
 import xarray as xr
 
-from pixiefw.core.mission import DAY_S, Mission
-from pixiefw.core.store import STAND_IN, STUDIES
+from pixiefw.core.design.mission import DAY_S, Mission
 from pixiefw.reporting.page import Page
+from pixiefw.schema.groups import RESERVED, STUDIES
 from pixiefw.text import number
 
 _MODES = {
@@ -21,7 +21,7 @@ _MODES = {
 def records(results: xr.DataTree) -> dict[str, dict[Hashable, Any]]:
     """Return the record of the run, and of each product that was made apart from it."""
     found = {name: results.children[name].attrs for name in STUDIES if name in results.children}
-    has_run = any(name not in (*STUDIES, STAND_IN) for name in results.children)
+    has_run = any(name not in RESERVED for name in results.children)
     return ({"run": results.attrs} if has_run or not found else {}) | found
 
 

@@ -2,8 +2,8 @@
 
 import xarray as xr
 
-from pixiefw.diagnosing.false_alarms import tally
 from pixiefw.reporting.page import Page
+from pixiefw.studies.diagnosis.false_alarms import tally
 from pixiefw.text import number
 
 _BEST_TESTS = 4

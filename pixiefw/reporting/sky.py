@@ -9,8 +9,8 @@ import xarray as xr
 from matplotlib import colormaps
 
 from pixiefw import drawing, plot
-from pixiefw.core.arrays import Floats, Ints
-from pixiefw.core.spectrum import CO_GHZ
+from pixiefw.core.base.arrays import Floats, Ints
+from pixiefw.core.base.spectrum import CO_GHZ
 from pixiefw.reporting.page import Page
 from pixiefw.text import number
 

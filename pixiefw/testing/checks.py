@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pixiefw.core import store
-from pixiefw.core.errors import ConfigError, PluginError
-from pixiefw.core.observation import Observation
-from pixiefw.core.plugin import Correction, Jackknife
-from pixiefw.core.ring import Ring
-from pixiefw.testing.props import Spectra
+from pixiefw.core.base.errors import ConfigError, PluginError
+from pixiefw.core.extend.correction import Correction
+from pixiefw.core.extend.reducer import Jackknife
+from pixiefw.core.reduce.observation import Observation
+from pixiefw.core.reduce.ring import Ring
+from pixiefw.core.storage import store
+from pixiefw.testing.example_runs import Fault, Run, Trial, Untested
+from pixiefw.testing.helper_plugins import Spectra
 from pixiefw.testing.snapshots import Snapshot, difference, snapshot
 from pixiefw.testing.static import drawn, sent
-from pixiefw.testing.trial import Fault, Run, Trial, Untested
 
 ROUNDING = 16 * np.finfo(float).eps
 """What two ways to the same sample may differ by, relative to the largest sample."""

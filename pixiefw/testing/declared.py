@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pixiefw.core.plugin import times
-from pixiefw.core.spectrum import REFERENCE_K
+from pixiefw.core.base.spectrum import REFERENCE_K
+from pixiefw.core.extend.injector import times
 from pixiefw.testing.checks import ROUNDING, gap, peak
-from pixiefw.testing.props import Dark, Hiss, PlainSky, Spectra
+from pixiefw.testing.example_runs import Fault, Trial
+from pixiefw.testing.helper_plugins import Dark, Hiss, PlainSky, Spectra
 from pixiefw.testing.snapshots import Snapshot, difference
-from pixiefw.testing.trial import Fault, Trial
 
 _TOLERANCE = 1e-5
 """Of the effect's own size; the renderer expands light and delays to 1e-6."""

@@ -3,13 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-from pixiefw.core.arrays import Floats
-from pixiefw.core.chain import Chain, Packages
-from pixiefw.core.config import Config
-from pixiefw.core.job import Job
-from pixiefw.core.observation import Observation
-from pixiefw.core.registry import Registry
-from pixiefw.readers.config import ConfigLike, load_config
+from pixiefw.core.base.arrays import Floats
+from pixiefw.core.reduce.observation import Observation
+from pixiefw.observing import effects_w, observations
+from pixiefw.readers.config import ConfigLike
 
 _SCAN_DAYS = 16 * 48 / 86_400
 _DURATION = {"days", "scans"}
@@ -33,17 +30,12 @@ def tiny_config(**changes: Any) -> dict[str, Any]:
 
 def observe(config: ConfigLike, scan: int = 0) -> Observation:
     """Return one scan with all its effects, before any correction."""
-    loaded = load_config(config).model_copy(update={"transforms": (), "jackknives": ()})
-    job = Job(loaded, packages_of(loaded, Registry(loaded.plugins)))
-    job.prepare()
-    return Chain(loaded, job.setup, job.packages).observe(scan)
+    return next(observations(config, scan))
 
 
 def added_w(config: ConfigLike, scan: int = 0) -> Floats:
     """Return what the effects add to one scan, as (detector, stroke, sample)."""
-    loaded = load_config(config)
-    clean = loaded.model_copy(update={"effects": ()})
-    return observe(loaded, scan).power_w - observe(clean, scan).power_w
+    return effects_w(config, scan)
 
 
 def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -56,8 +48,3 @@ def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any
             replaced = _DURATION if _DURATION & table.keys() else ()
             result[key] = {k: v for k, v in old.items() if k not in replaced} | dict(table)
     return result
-
-
-def packages_of(config: Config, registry: Registry) -> Packages:
-    """Return the package of each plugin in a config."""
-    return {f"{p.kind}/{p.name}": registry.origin(p)[0] for p in config.all_plugins()}

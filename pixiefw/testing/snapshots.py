@@ -9,8 +9,8 @@ import xarray as xr
 from numpy.typing import NDArray
 from pydantic import BaseModel
 
-from pixiefw.core.setup import Setup
-from pixiefw.core.sky import Sky
+from pixiefw.core.design.setup import Setup
+from pixiefw.core.simulate.sky import Sky
 
 Snapshot = dict[str, NDArray[Any]]
 

@@ -10,12 +10,12 @@ from hypothesis import HealthCheck, Phase, given, settings
 from pydantic import ValidationError
 
 from pixiefw.authoring.schema import model_schema
-from pixiefw.core.model import explain
-from pixiefw.core.plugin import Plugin
-from pixiefw.core.units import unit_of
+from pixiefw.core.base.model import explain
+from pixiefw.core.base.units import unit_of
+from pixiefw.core.extend.plugin import Plugin
+from pixiefw.testing.example_runs import Fault, Trial
 from pixiefw.testing.snapshots import difference, snapshot
 from pixiefw.testing.strategies import plugins
-from pixiefw.testing.trial import Fault, Trial
 
 _QUANTITY = re.compile(
     r"(^|_)(freq|frequency|knee|rate|period|tau|time|time_constant|duration|decay|delay|lag|length"

@@ -7,11 +7,11 @@ from typing import Any, TypeVar
 from pydantic import ValidationError
 
 from pixiefw.authoring.schema import model_schema
-from pixiefw.core.chain import random_of
-from pixiefw.core.errors import PixiefwError
-from pixiefw.core.instrument import DETECTORS, PORTS
-from pixiefw.core.plugin import Plugin
-from pixiefw.core.scan import Scan, Stage
+from pixiefw.core.base.errors import PixiefwError
+from pixiefw.core.design.instrument import DETECTORS, PORTS
+from pixiefw.core.engine.chain import random_of
+from pixiefw.core.extend.plugin import Plugin
+from pixiefw.core.simulate.scan import Scan, Stage
 from pixiefw.readers.config import load_config
 from pixiefw.testing.fixtures import tiny_config
 

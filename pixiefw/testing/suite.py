@@ -5,12 +5,13 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-from pixiefw.core.errors import PixiefwError, PluginError
-from pixiefw.core.plugin import Jackknife, Plugin
-from pixiefw.core.registry import Registry
-from pixiefw.project import registry_with
+from pixiefw.catalogue import registry_with
+from pixiefw.core.base.errors import PixiefwError, PluginError
+from pixiefw.core.extend.plugin import Plugin
+from pixiefw.core.extend.reducer import Jackknife
+from pixiefw.core.extend.registry import Registry
 from pixiefw.testing import checks, declared, static
-from pixiefw.testing.trial import Fault, Trial, Untested
+from pixiefw.testing.example_runs import Fault, Trial, Untested
 
 Check = Callable[[Trial], None]
 Subject = str | type[Plugin] | Plugin

@@ -10,9 +10,9 @@ import xarray as xr
 
 import pixiefw
 from pixiefw.cli.options import ConfigArgument, Cube, Overrides, Overwrite, Results, parse
-from pixiefw.core.errors import ConfigError
-from pixiefw.core.mission import MAX_SCANS
-from pixiefw.core.store import folder_of
+from pixiefw.core.base.errors import ConfigError
+from pixiefw.core.design.mission import MAX_SCANS
+from pixiefw.core.storage.store import folder_of
 
 app = typer.Typer()
 

@@ -19,8 +19,8 @@ from pixiefw.cli.options import (
     Workers,
     parse,
 )
-from pixiefw.diagnosing.false_alarms import tally
-from pixiefw.diagnosing.table import FALSE_ALARM_RATE
+from pixiefw.studies.diagnosis.false_alarms import tally
+from pixiefw.studies.diagnosis.table import FALSE_ALARM_RATE
 
 app = typer.Typer()
 

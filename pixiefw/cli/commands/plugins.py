@@ -9,8 +9,8 @@ from rich.markdown import Markdown
 from rich.text import Text
 
 import pixiefw
+from pixiefw.catalogue import registry_with
 from pixiefw.cli.options import Files, warn
-from pixiefw.project import registry_with
 
 app = typer.Typer()
 

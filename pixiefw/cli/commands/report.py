@@ -53,7 +53,7 @@ def reproduce(
         workers=workers,
         progress=True,
     )
-    from pixiefw.reproducing.table import shown
+    from pixiefw.studies.paper.table import shown
 
     table = Table("Quantity", "Paper", "Ours", "Verdict", box=None, pad_edge=False)
     for _, rows in found.groupby("claim"):

@@ -80,7 +80,7 @@ class HotColdOptics(NullTest):
         thermal = ring.setup.thermal
         setpoints_k = thermal.setpoints_k(ring.setup.mission, ring.plan.index)
         # What a surface emits into one port changes sign in I when the calibrator swaps sides.
-        port = -1 if ring.plan.calibrator_port == "A" else 1
+        port = ring.plan.sky_sign
         middles_k = [[thermal.offset_k.get(name, 0.0)] for name in thermal.surfaces]
         sides = (port * np.sign(setpoints_k - middles_k)).astype(int).tolist()
         return {

@@ -121,6 +121,7 @@ class Recorded(Source):
         try:
             flags = _read_samples(own, scan.power_w)
             scan.housekeeping |= _read_housekeeping(own, scan.setup.shape[1])
+            scan.missing_readings = scan.housekeeping.pop("missing_readings", None)
             lead_in_w = own.lead_in_w.values if is_lead_in and "lead_in_w" in own else np.nan
         except (OSError, RuntimeError, ValueError) as error:
             raise ConfigError(f"{self.path}: scan {index} is damaged: {error}") from error

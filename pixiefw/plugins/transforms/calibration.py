@@ -261,7 +261,7 @@ def _calibrator(ring: Ring) -> Floats:
 def _side(setup: Setup, plan: ScanPlan) -> tuple[int, float]:
     """Return σ, and the known transmission that the scan's spectra are divided by."""
     known = [setup.instrument.transmission[port] for port in plan.sky_ports]
-    return (-1 if plan.calibrator_port == "A" else 1), sum(known) / len(known)
+    return plan.sky_sign, sum(known) / len(known)
 
 
 def _gather(scans: Mapping[ScanPlan, Measurement], setup: Setup) -> _Scans:

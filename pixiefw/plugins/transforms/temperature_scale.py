@@ -112,7 +112,7 @@ class TemperatureScale(Iterated):
         weight = channel_weights(variance, 1.0 * (np.arange(variance.size) > 1))
         shapes = np.array([channels.response(blackbody_slope), bend])
         project = np.linalg.solve(shapes * weight @ shapes.T, shapes * weight)[1]
-        sides = [1.0 if plan.calibrator_port == "A" else 0.0 for plan in own]
+        sides = [float(plan.sky_sign < 0) for plan in own]
         design = np.array([excess_k, np.ones(len(own)), *([sides] if np.ptp(sides) else [])]).T
         angle = 2 * np.array([plan.longitude_rad for plan in own])
         found = fit_with_sky(

@@ -148,9 +148,10 @@ class ThermalRegression(Regression):
 
     def _signs(self, setup: Setup, plan: ScanPlan) -> Floats:
         """Return the sign with which each surface's coupling appears in I."""
-        side = -1.0 if plan.calibrator_port == "A" else 1.0
         names = self._surfaces(setup, plan.mode)
-        return np.array([-1.0 if name in self.behind_calibrator else side for name in names])
+        return np.array(
+            [-1.0 if name in self.behind_calibrator else plan.sky_sign for name in names]
+        )
 
     def templates(self, ring: Ring) -> Floats:
         """Return (spin, surface) excursions, signed and smoothed as the spectra are."""

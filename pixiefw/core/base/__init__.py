@@ -1,0 +1,1 @@
+"""Arrays, errors, units, spectra and random numbers. They know nothing of PIXIE."""

@@ -1,0 +1,56 @@
+"""Random streams keyed by name, so that no result depends on order or on workers."""
+
+import hashlib
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pixiefw.core.base import gaussian
+from pixiefw.core.base.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Random:
+    """The random streams of one plugin. Keys, such as a detector's name, tell them apart."""
+
+    seed: int
+    label: str
+    scan: int = 0
+    repeat: int = 0
+    """Redraws every stream but `constant`."""
+
+    def stream(self, *keys: str | int) -> np.random.Generator:
+        """Return a generator that is different in every scan."""
+        return np.random.default_rng(self._entropy("scan", self.scan, *keys))
+
+    def constant(self, *keys: str | int) -> np.random.Generator:
+        """Return a generator that is the same in every scan, for fixed properties."""
+        return np.random.default_rng(self._entropy("constant", *keys))
+
+    def at(self, scan: int) -> "Random":
+        """Return the streams of another scan, to redraw what reaches into this one."""
+        return replace(self, scan=scan)
+
+    def add_normal(self, out: Floats, sigma: float, *keys: str | int) -> None:
+        """Add independent normal deviates to a C-contiguous array, different in every scan.
+
+        Several times faster than a numpy generator.
+        """
+        gaussian.add(flat(out), self.counter_key("normal", self.scan, *keys), sigma)
+
+    def counter_key(self, *keys: str | int) -> np.uint64:
+        """Return the key of a counter-based stream, the same in every scan."""
+        return np.uint64(self._entropy("counter", *keys) % 2**64)
+
+    def _entropy(self, *keys: str | int) -> int:
+        if self.repeat and keys[0] != "constant":
+            keys = (*keys, "repeat", self.repeat)
+        text = repr([str(part) for part in (self.seed, self.label, *keys)])
+        return int.from_bytes(hashlib.blake2b(text.encode(), digest_size=16).digest())
+
+
+def flat(array: Floats) -> Floats:
+    """Return a one-dimensional view, refusing an array that would have to be copied."""
+    if not array.flags.c_contiguous or array.dtype != np.float64:
+        raise ValueError("noise can only be added to a C-contiguous float64 array")
+    return array.reshape(-1)

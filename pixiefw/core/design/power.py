@@ -1,0 +1,22 @@
+"""The nominal conversion from intensity to power on a detector."""
+
+from pixiefw.core.base.spectrum import JANSKY_W_M2_HZ
+from pixiefw.core.design.fringes import Fringes
+from pixiefw.core.design.instrument import Detector
+from pixiefw.core.design.light import BLACKBODY
+from pixiefw.core.design.setup import Setup
+
+
+def watts_per_jy_sr_ghz(setup: Setup, detector: Detector) -> float:
+    """Return ½ ε AΩ of eq. 2.1, times the ½ of a Stokes I that one polarization holds."""
+    instrument = setup.instrument
+    etendue_m2_sr = instrument.etendue_cm2_sr * 1e-4
+    return instrument.efficiency[detector] * etendue_m2_sr * JANSKY_W_M2_HZ * 1e9 / 4
+
+
+def nominal_load_w(setup: Setup, detector: Detector) -> float:
+    """Return the power on a detector when both ports are at 2.725 K."""
+    total = setup.once("blackbody_total", lambda: Fringes(setup, BLACKBODY).total)
+    return (
+        watts_per_jy_sr_ghz(setup, detector) * total * sum(setup.instrument.transmission.values())
+    )

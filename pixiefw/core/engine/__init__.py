@@ -1,0 +1,1 @@
+"""Runs the passes over a mission, on threads or on a cluster."""

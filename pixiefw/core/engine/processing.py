@@ -1,0 +1,193 @@
+"""What one task does: simulate a few scans, correct them, and measure or bin them."""
+
+import pickle
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import xarray as xr
+
+from pixiefw.core.base.errors import ConfigError, PluginError
+from pixiefw.core.design.mission import ScanPlan
+from pixiefw.core.design.setup import Setup
+from pixiefw.core.engine.chain import Chain, Packages, blame, random_of, require_finite
+from pixiefw.core.extend.config import RunConfig
+from pixiefw.core.extend.correction import Correction, Fit, Measurement, Regression
+from pixiefw.core.extend.reducer import Reducer
+from pixiefw.core.reduce.cube import bin_stokes, cube_dataset
+from pixiefw.core.reduce.gaps import Gaps, count_gaps
+from pixiefw.core.reduce.observation import Observation
+from pixiefw.core.reduce.ring import Ring, Stokes
+from pixiefw.core.reduce.sums import Binned, Sums
+from pixiefw.core.simulate.scan import Stage
+
+Variant = str | None
+"""The label of the effect that is left out, or None for the run itself."""
+Fits = Mapping[tuple[Variant, str], Fit | None]
+Measurements = dict[tuple[Variant, str], dict[ScanPlan, Measurement]]
+_EFFECTS, _FITS, GAPS = "effects", "fits", "gaps"
+
+
+@dataclass
+class Partial:
+    """What some scans add to a pass."""
+
+    binned: list[tuple[str, str, Binned]] = field(default_factory=list)
+    """Group, key within it, and the sums."""
+    measured: Measurements = field(default_factory=dict)
+    gaps: dict[int, Gaps] = field(default_factory=dict)
+
+
+Fold = Callable[[Sequence[int], Partial], None]
+"""Takes a batch of scans and its result."""
+
+
+class Job:
+    """A config, ready to run. It is shared by threads, and pickled for a cluster."""
+
+    def __init__(self, config: RunConfig, packages: Packages, setup: Setup | None = None) -> None:
+        """Jobs that are given one `setup` share what it keeps, such as the sky."""
+        self.config, self.packages = config, packages
+        self.setup = setup or config.setup()
+        corrections = [step for step in config.transforms if isinstance(step, Correction)]
+        self.corrections = sorted(corrections, key=lambda step: (-step.undoes, step.key))
+        steps = (*config.transforms, *config.jackknives)
+        self.reducers = [step for step in steps if isinstance(step, Reducer)]
+        fitted = [step for step in self.corrections if step.passes]
+        regressions = [step for step in fitted if isinstance(step, Regression)]
+        can_wait = len(regressions) == len(fitted) and all(r.takes_late_fits for r in self.reducers)
+        self.late = regressions if can_wait else []
+        """Regressions that are measured in the final pass, and taken from the finished sums."""
+        self.fitting_passes = 0 if can_wait else max((s.passes for s in fitted), default=0)
+
+    def prepare(self, reserved: Sequence[str] = ()) -> None:
+        """Refuse what cannot work, such as a product in a `reserved` group, and read the inputs."""
+        config = self.config
+        for effect in config.effects:
+            if config.source.recorded and effect.stage < Stage.ABSORBER:
+                raise ConfigError(
+                    f"effect {effect.key!r} acts on light, at Stage.{effect.stage.name}, but "
+                    f"source {config.source.key!r} gives samples; remove the effect"
+                )
+        groups = [_EFFECTS, _FITS, GAPS, *(reducer.group for reducer in self.reducers)]
+        groups += reserved
+        if taken := {group for group in groups if groups.count(group) > 1}:
+            raise ConfigError(f"transforms: the group {min(taken)!r} is taken; change a label")
+        for plugin in config.all_plugins():
+            with blame(plugin, self.packages, "before the run"):
+                try:
+                    plugin.check(self.setup)
+                except ValueError as error:
+                    raise ConfigError(f"{plugin.kind} {plugin.key!r}: {error}") from None
+        with blame(config.source, self.packages, "before the run"):
+            config.source.prepare(self.setup, random_of(config, config.source))
+
+    def run(self, indices: Sequence[int], fits: Fits, final: bool) -> Partial:
+        """Process scans for a fitting pass, or for the `final` one that makes the products."""
+        partial = Partial()
+        # With no step between the samples and the sums, the check of the sums covers both.
+        checked = bool(self.corrections or self.config.output.effect_cubes)
+        chain = Chain(self.config, self.setup, self.packages, checked=checked)
+        for index in indices:
+            try:
+                self._run_scan(chain, index, fits, final, partial)
+            except PluginError:
+                if not checked:  # if the samples are at fault, this names who spoiled them
+                    Chain(self.config, self.setup, self.packages).observe(index)
+                raise
+        # Pickling sets the layout of arrays, and so the order of sums, as a cluster would.
+        partial.measured = pickle.loads(pickle.dumps(partial.measured))
+        return partial
+
+    def solve(self, measured: Measurements, fits: Fits) -> Fits:
+        """Return the fits, renewed from a pass's measurements."""
+        renewed = dict(fits)
+        steps = {step.key: step for step in self.corrections}
+        for key, scans in measured.items():
+            with blame(steps[key[1]], self.packages, "in its fit"):
+                renewed[key] = steps[key[1]].solve(scans, self.setup, fits.get(key))
+        return renewed
+
+    def finish(self, sums: Mapping[str, Mapping[str, Sums]], fits: Fits) -> dict[str, xr.Dataset]:
+        """Return every product by its path in the store."""
+        products: dict[str, xr.Dataset] = {}
+        for (variant, label), fit in fits.items():
+            if isinstance(fit, xr.DataTree) and any(step.key == label for step in self.late):
+                for total in (total for group in sums.values() for total in group.values()):
+                    for mode, node in fit.children.items():
+                        key = _template_key(variant, label, mode)
+                        total.subtract_templates("I", key, np.asarray(node["coupling"]))
+        for reducer in self.reducers:
+            with blame(reducer, self.packages, "after the last scan"):
+                datasets = reducer.finish(sums.get(reducer.group, {}), self.setup)
+            products |= {f"{reducer.group}/{p}".rstrip("/"): d for p, d in datasets.items()}
+        for path, cube in sums.get(_EFFECTS, {}).items():
+            mode = next(mode for mode in self.setup.mission.modes if mode == path.split("/")[1])
+            dataset = cube_dataset(self.setup, mode, cube)
+            meaning = "the run with the effect less the run without"
+            products[f"{_EFFECTS}/{path}"] = dataset.assign_attrs(intensity=meaning)
+        for (variant, label), fit in fits.items():
+            if variant is None and fit is not None:
+                for node in (fit if isinstance(fit, xr.DataTree) else xr.DataTree(fit)).subtree:
+                    public = [name for name in node.data_vars if str(name)[0] != "_"]
+                    products[f"{_FITS}/{label}{node.path}".rstrip("/")] = node.to_dataset()[public]
+        return products
+
+    def _run_scan(self, chain: Chain, index: int, fits: Fits, final: bool, out: Partial) -> None:
+        each = self.config.output.effect_cubes
+        stokes: dict[str, dict[Variant, Stokes]] = {"": {}, "/uncorrected": {}}
+        when = f"in scan {index}"
+        scans = chain.observe_each(index) if each else iter([(None, chain.observe(index))])
+        for variant, observation in scans:
+            if gaps := count_gaps(observation):
+                if variant is None or gaps.whole_scan:
+                    out.gaps[index] = gaps
+                if gaps.whole_scan:
+                    return
+            if final and each and self.corrections:
+                stokes["/uncorrected"][variant] = Ring(observation).stokes()
+            ring = self._correct(observation, variant, fits)
+            for step in self.corrections:
+                reports = final and variant is None and not step.passes
+                if reports or step in self.late or (step.passes and not final):
+                    with blame(step, self.packages, when):
+                        found = step.measure(ring, fits.get((variant, step.key)))
+                        require_finite("its measurement", *found.values())
+                    out.measured.setdefault((variant, step.key), {})[ring.plan] = found
+            if final and each:
+                stokes[""][variant] = ring.stokes()
+            for reducer in self.reducers if final and variant is None else ():
+                with blame(reducer, self.packages, when):
+                    for key, binned in reducer.bin(ring).items():
+                        require_finite("its sums", *binned.maps.values(), *binned.totals.values())
+                        out.binned.append((reducer.group, key, binned))
+            del ring, observation  # lets the next variant reuse their memory
+        plan = self.setup.mission.plan(index)
+        nside = self.config.output.effect_nside or self.config.map.nside
+        for suffix, by_variant in stokes.items():
+            for label in filter(None, by_variant):
+                binned = bin_stokes(self.setup, plan, by_variant[None] - by_variant[label], nside)
+                out.binned.append((_EFFECTS, f"{label}/{plan.mode}{suffix}", binned))
+
+    def _correct(self, observation: Observation, variant: Variant, fits: Fits) -> Ring:
+        when = f"in scan {observation.plan.index}"
+        for step in self.corrections:
+            with blame(step, self.packages, when):
+                step.correct_samples(observation, fits.get((variant, step.key)))
+                if type(step).correct_samples is not Correction.correct_samples:
+                    arrays = observation.power_w, *observation.housekeeping.values()
+                    require_finite("the observation", observation.zero_path_m, *arrays)
+        ring = Ring(observation)
+        for step in self.corrections:
+            with blame(step, self.packages, when):
+                step.correct_ring(ring, fits.get((variant, step.key)))
+                require_finite("the ring", ring.gain, *(model for *_, model in ring._subtracted))
+        for step in self.late:
+            with blame(step, self.packages, when):
+                key = _template_key(variant, step.key, ring.plan.mode)
+                ring.late_templates[key] = np.ascontiguousarray(step.templates(ring))
+        return ring
+
+
+def _template_key(variant: Variant, label: str, mode: str) -> str:
+    return f"{variant or ''}/{label}/{mode}"

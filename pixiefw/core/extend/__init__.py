@@ -1,0 +1,1 @@
+"""The kinds of plugin, how they are found, and the config that lists them."""

@@ -1,0 +1,203 @@
+"""The sky, and its convolution with a spinning beam along a scan.
+
+Through any beam a sky reads Σ_k [c_k cos kγ + s_k sin kγ], where c_k and s_k are a
+spin-k field. Along a great circle each is a finite Fourier series in the ring angle,
+and the spin is locked to that angle, so the signal is summed exactly at any instant.
+Interpolating a map instead would leak temperature into polarization.
+"""
+
+import math
+import threading
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
+
+import ducc0
+import numpy as np
+from numpy.typing import NDArray
+
+from pixiefw.core.base.arrays import Complexes, Floats, Ints, frozen
+from pixiefw.core.base.harmonics import alm_indices, alm_lmax, truncate_alm
+from pixiefw.core.base.jit import kernel
+from pixiefw.core.base.spectrum import Spectrum
+from pixiefw.core.design.beam import Beam, Weighting
+from pixiefw.core.design.mission import Mission, ScanPlan
+from pixiefw.core.design.timeline import Timeline
+
+_INTERPOLATION_ERROR = 1e-8
+_CACHED_BEAMS, _CACHED_VIEWS = 64, 16
+
+
+@dataclass(frozen=True, eq=False)
+class Emission:
+    """A spectrum times a pattern on the sky."""
+
+    spectrum: Spectrum
+    alm: Complexes | None = None
+    """Ecliptic T or (T, E, B) coefficients in healpy's layout; None for uniform 1."""
+
+
+class View(NamedTuple):
+    """An emission's pattern through a beam, as (stroke, instant) or a constant."""
+
+    intensity: Floats | float
+    q: Floats | float
+
+
+class _Harmonic(NamedTuple):
+    k: int
+    share: float
+    legendre: NDArray[Any]
+    """(c_k and s_k, colatitude, m), on equal steps from pole to pole."""
+
+
+_Fields = tuple[list[_Harmonic], list[_Harmonic]]
+_Convolver = Callable[[Beam | Weighting], list[_Fields]]
+
+
+class Sky:
+    """Emissions on top of the 2.725 K blackbody."""
+
+    def __init__(self, emissions: Iterable[Emission]) -> None:
+        self.emissions = tuple(emissions)
+        self.lmax = max((alm_lmax(e.alm) for e in self.emissions if e.alm is not None), default=0)
+        # The caches do not refer to the sky, so their memory goes as soon as it does.
+        self._fields = _convolver(self.emissions, self.lmax)
+        # Both ports, and the runs that leave out one effect, ask for the same views.
+        self._views = lru_cache(_CACHED_VIEWS)(partial(_view, self.emissions, self._fields))
+
+    def nodes_needed(self, beam: Beam, mission: Mission) -> int:
+        """Return how many Chebyshev nodes follow the signal through one stroke."""
+        count = 1
+        for fields in self._fields(beam):
+            for k, share, legendre in fields[0] + fields[1]:
+                turns = k / mission.strokes_per_spin + legendre.shape[2] / mission.strokes_per_scan
+                limit = math.log(_INTERPOLATION_ERROR / (2 * share))
+                count = max(count, int(turns * np.pi))
+                while count * math.log(turns * np.pi / 2) - math.lgamma(count + 1) > limit:
+                    count += 1
+        return count
+
+    def view(self, beam: Beam | Weighting, timeline: Timeline) -> list[View]:
+        """Return each emission's pattern as the beam sees it at the given instants."""
+        instants = tuple(timeline.position)
+        return self._views(beam, timeline.setup.mission, timeline.plan, instants)
+
+
+def _convolver(emissions: tuple[Emission, ...], lmax: int) -> _Convolver:
+    """Return a function that convolves the emissions once with each beam."""
+    lock = threading.Lock()
+
+    @lru_cache(_CACHED_BEAMS)
+    def convolve(beam: Beam | Weighting) -> list[_Fields]:
+        blk = beam.harmonics(lmax)
+        fields: list[_Fields] = []
+        for emission in emissions:
+            if emission.alm is None:
+                fields.append(([], []))
+            else:
+                alm = np.atleast_2d(emission.alm)
+                intensity = _harmonics(alm[:1], blk[:1], beam.tolerance)
+                fields.append((intensity, _harmonics(alm[1:], blk[1:], beam.tolerance)))
+        return fields
+
+    def in_turn(beam: Beam | Weighting) -> list[_Fields]:
+        with lock:
+            return convolve(beam)
+
+    return in_turn
+
+
+def _view(
+    emissions: tuple[Emission, ...],
+    convolve: _Convolver,
+    beam: Beam | Weighting,
+    mission: Mission,
+    plan: ScanPlan,
+    instants: tuple[float, ...],
+) -> list[View]:
+    return [
+        View(beam.total, 0.0)
+        if emission.alm is None
+        else View(*(_along_ring(field, mission, plan, instants) for field in fields))
+        for emission, fields in zip(emissions, convolve(beam), strict=True)
+    ]
+
+
+def _harmonics(alm: Complexes, blk: Complexes, tolerance: float) -> list[_Harmonic]:
+    if not (alm.any() and blk.any()):
+        return []
+    lmax = alm_lmax(alm)
+    ell = alm_indices(lmax)[0]
+    blk = blk[:, :, : lmax + 1] * np.sqrt(4 * np.pi / (2 * np.arange(lmax + 1) + 1))
+    sky_power = np.array([np.bincount(ell, abs(part) ** 2) for part in alm])
+    power = np.einsum("xl,xkl->kl", sky_power, abs(blk) ** 2)
+    if not power.any():
+        return []
+    tails = np.sqrt(np.cumsum(power[:, ::-1], axis=1)[:, ::-1] / power.sum())
+    found = []
+    for k in np.flatnonzero(tails[:, 0] > tolerance):
+        top = int(np.flatnonzero(tails[k] > tolerance)[-1])
+        kept, beam = truncate_alm(alm, top), blk[:, k, alm_indices(top)[0]]
+        planes = np.array([(kept * beam.real).sum(0), (kept * beam.imag).sum(0)])
+        legendre = ducc0.sht.alm2leg(
+            alm=-2 * planes if k else planes[:1],
+            lmax=top,
+            theta=np.linspace(0, np.pi, top + 2),
+            spin=int(k),
+        )
+        # Single precision errs by less than is dropped anyway, and halves the memory.
+        small = tails[k, 0] < tolerance / np.finfo(np.float32).eps
+        stored = np.ascontiguousarray(legendre, np.complex64 if small else np.complex128)
+        found.append(_Harmonic(int(k), float(tails[k, 0]), stored))
+    return found
+
+
+def _along_ring(
+    field: list[_Harmonic], mission: Mission, plan: ScanPlan, instants: tuple[float, ...]
+) -> Floats | float:
+    if not field:
+        return 0.0
+    strokes = mission.strokes_per_scan
+    reach = max(h.k * mission.spins_per_scan + h.legendre.shape[2] for h in field)
+    folds = reach // strokes + 1
+    series = np.zeros(2 * folds * strokes, complex)
+    for k, _, legendre in field:
+        m = np.arange(legendre.shape[2])
+        phases = np.where(m, 2, 1) * np.exp(1j * m * plan.longitude_rad)
+        # Past the south pole the ring is at λ + π, and its axes are turned half round.
+        both = np.array([phases, phases * (-1) ** (m + k)]).conj().astype(legendre.dtype)
+        # Real parts alone, for both halves in one reading of the table.
+        real = legendre.real.dtype
+        near, far = np.moveaxis(legendre.view(real) @ both.view(real).T, -1, 0)
+        circle = np.concatenate([near, far[:, -2:0:-1]], axis=1, dtype=float)
+        modes = np.fft.fft(circle[0] - 1j * circle[1] if k else circle[0], norm="forward")
+        order = np.arange(1 - m.size, m.size)
+        series[order + plan.spin_direction * k * mission.spins_per_scan] += modes[order]
+    folded = _fold(series, np.flatnonzero(series), _shifts(strokes, folds, instants))
+    return frozen(ducc0.fft.c2r(folded, axes=(0,), lastsize=strokes, forward=False))
+
+
+@kernel
+def _fold(series: Complexes, filled: Ints, shifts: Complexes) -> Complexes:
+    """Return the half spectrum over strokes, as (mode, instant), of the series' real part."""
+    _, strokes, instants = shifts.shape
+    folded = np.zeros((strokes // 2 + 1, instants), np.complex128)
+    for index in filled:
+        fold, mode = divmod(index, strokes)
+        for instant in range(instants):
+            value = series[index] * shifts[fold, mode, instant] / 2
+            if mode < len(folded):
+                folded[mode, instant] += value
+            if -mode % strokes < len(folded):
+                folded[-mode % strokes, instant] += value.conjugate()
+    return folded
+
+
+@lru_cache(maxsize=8)
+def _shifts(strokes: int, folds: int, instants: tuple[float, ...]) -> Complexes:
+    """Return the phase of every mode at each instant of the first stroke."""
+    modes = np.fft.ifftshift(np.arange(-folds * strokes, folds * strokes))
+    angles = np.pi * (1 + np.array(instants)) / strokes
+    return frozen(np.exp(1j * modes.reshape(-1, strokes, 1) * angles))

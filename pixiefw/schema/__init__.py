@@ -1,0 +1,1 @@
+"""What the product adds to the core's formats: tables of a config, and groups of a store."""

@@ -1,0 +1,66 @@
+"""The ``[budget]`` table, which `pixiefw budget` reads and a plain run ignores."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from pydantic import Field, NonNegativeFloat, PositiveFloat
+
+from pixiefw.core.base.model import Model
+
+Foregrounds = dict[str, tuple[str, ...]]
+
+
+class BudgetGroup(Model):
+    """Effects that are simulated on a cheaper mission or instrument than the config's."""
+
+    effects: tuple[str, ...] = Field(min_length=1, description="Their labels.")
+    overrides: dict[str, Any] = Field(description="Keys to change, as with `--set`.")
+
+    def dotted_overrides(self) -> dict[str, Any]:
+        """Return the overrides with nested tables spelled as dotted keys."""
+        return _dotted(self.overrides)
+
+
+class BudgetOptions(Model):
+    """The ``[budget]`` table."""
+
+    days: PositiveFloat = Field(730.5, description="Time in each mode that terms are scaled to.")
+    repeats: int = Field(
+        3, ge=2, le=100, description="Runs of each random effect, with the same hardware."
+    )
+    cut_deg: float = Field(20.0, ge=0, le=60, description="Only |b| above this is used.")
+    min_ghz: NonNegativeFloat = Field(0.0, description="Only channels from here up are used.")
+    ridge: NonNegativeFloat = Field(
+        0.1,
+        description="Share of each channel's variance added to the covariance that weights the "
+        "fits. At 0 they undo the apodization, and so pick up errors at the ends of the stroke.",
+    )
+    lmax: int | None = Field(
+        None,
+        ge=3,
+        description="Highest multipole. Default: just under 2·NSIDE, or half the spins in a scan.",
+    )
+    corrects: dict[str, tuple[str, ...]] = Field(
+        {}, description="By correction: the effects that get it. One not listed goes to all."
+    )
+    groups: tuple[BudgetGroup, ...] = Field(
+        (), description="Tables of `effects` and `overrides`, for effects that can run cheaper."
+    )
+    foregrounds: Foregrounds | None = Field(
+        None,
+        description="Components marginalised for μ and y, each with the parameters that are "
+        "free besides its amplitude. Default: those of the built-in sky.",
+    )
+    polarized_foregrounds: Foregrounds | None = Field(
+        None, description="The same for r, in each pixel. Default: dust with β, and synchrotron."
+    )
+
+
+def _dotted(table: Mapping[str, Any]) -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for key, value in table.items():
+        if isinstance(value, Mapping) and value:
+            flat |= {f"{key}.{inner}": item for inner, item in _dotted(value).items()}
+        else:
+            flat[key] = value
+    return flat

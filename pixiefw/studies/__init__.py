@@ -1,0 +1,1 @@
+"""What is made of many runs: budgets, diagnoses and the paper's claims."""

@@ -1,0 +1,7 @@
+"""The error budget, and the sweeps and tolerances that are built on it."""
+
+from pixiefw.studies.budget.budgets import budget
+from pixiefw.studies.budget.sweeps import sweep
+from pixiefw.studies.budget.tolerances import tolerance
+
+__all__ = ["budget", "sweep", "tolerance"]

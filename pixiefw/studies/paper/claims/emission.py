@@ -1,0 +1,110 @@
+"""Emission and reflection within the instrument (§3.1.2)."""
+
+from functools import cache
+from typing import Literal
+
+import numpy as np
+
+from pixiefw import observing
+from pixiefw.api import REFERENCE_K, Floats, blackbody_slope
+from pixiefw.studies.paper import missions
+from pixiefw.studies.paper.missions import TWO_YEARS_S, Table, short
+from pixiefw.studies.paper.verdicts import Finding, Why, below, claim, roughly
+
+WARM_K = 5e-3
+_SEEDS = 40
+
+
+def _held(surfaces: tuple[str, ...]) -> Table:
+    return {"step_k": 0, "control_error_k": 0, "offset_k": dict.fromkeys(surfaces, WARM_K)}
+
+
+@cache
+def glow(effect: str, *surfaces: str) -> Floats:
+    """Return the sky's mean spectrum with surfaces held 5 mK warm, and the sky in port A."""
+    mission = {"calibrator_ports": ["B"], "calibrator_k": [REFERENCE_K], "scans": 1}
+    config = short(mission, effects=[{"type": effect}], thermal=_held(surfaces))
+    return missions.sky_mean(missions.cube(config)).real
+
+
+@cache
+def thermometer_floor(effect: Literal["optics_emission", "stray_light"]) -> tuple[float, float]:
+    """Return the peak residual over seeds, and the fit's own estimate, for 1 µK and two years.
+
+    Read noise is raised tenfold, so that it is all that the fit leaves.
+    """
+    keys: Table = {"unfringed": {}, "fringed": {"primary_a": 0.003}}
+    if effect == "optics_emission":
+        keys = {"pairs": [["primary_a"] * 2]}
+    config = short(
+        {"scans": 16, "orbit_days": 16 * 768 / 86400},
+        instrument=missions.narrow(64),
+        effects=[{"type": effect} | keys],
+        thermal={"surfaces": ["primary_a"], "read_noise_k": 1e-5, "control_error_k": 0},
+        transforms=[{"type": "thermal_regression"}],
+    )
+    runs = [missions.run(config | {"seed": seed}) for seed in range(_SEEDS)]
+    stored = runs[0]["fits/thermal_regression/distortion"].thermometer_floor.values[0]
+    left = [
+        missions.sky_mean(missions.seen(run["sky/distortion"])).real[stored.argmax()]
+        for run in runs
+    ]
+    scale = np.sqrt(16 * 768 / TWO_YEARS_S) / 10
+    return scale * missions.rms(left), scale * stored.max()
+
+
+@claim(6, "3.1.2", "Mirrors whose emissivity differs by 1%")
+def mirrors() -> list[Finding]:
+    """One pair, 5 mK warm. The residual is the rms of 40 seeds, with thermometer noise alone."""
+    peak = glow("optics_emission", "primary_a", "primary_b").max()
+    left = thermometer_floor("optics_emission")[0]
+    return [
+        Finding("Peak (Jy/sr)", peak, roughly(100)),
+        Finding("After the fit (Jy/sr)", left, below(1e-5), method="scaled"),
+    ]
+
+
+@cache
+def unfringed_share() -> Floats:
+    """Return what two walls, 5 mK warm, add to each sample, over the total power."""
+    config = short({"mode": "polarization"}, thermal=_held(("wall_t4", "wall_t5")))
+    return observing.effects_w(
+        config | {"effects": [{"type": "stray_light"}]}
+    ) / observing.samples_w(config)
+
+
+@cache
+def unfringed_in_cube() -> float:
+    """Return the largest voxel of I, Q and U, in Jy/sr, as those walls step in temperature."""
+    found = missions.cube(short(effects=[{"type": "stray_light", "fringed": {}}]))
+    return max(float(abs(found[name]).max()) for name in "IQU")
+
+
+@claim(7, "3.1.2", "Stray light that makes no fringes")
+def unfringed() -> list[Finding]:
+    """14% of the rays end on walls 5 mK warm. All four detectors see the same, so it cancels."""
+    share = Why("power goes as T⁴, so the share is 14% of 4ΔT/T", 14 * 4 * WARM_K / REFERENCE_K)
+    return [
+        Finding("Share of the total power (%)", 100 * unfringed_share().mean(), below(0.01), share),
+        Finding("Largest voxel as the walls step (Jy/sr)", unfringed_in_cube(), below(1e-3)),
+    ]
+
+
+@claim(8, "3.1.2", "Stray light that makes fringes")
+def fringed() -> list[Finding]:
+    """0.3% of the rays end on a wall 5 mK warm. The residual is measured as in claim 6."""
+    steep = Why(
+        "the paper's own equation gives its value at 0.7 mK, not at 5 mK",
+        0.003 * WARM_K * blackbody_slope(missions.channels().frequency_ghz).max(),
+    )
+    left = thermometer_floor("stray_light")[0]
+    return [
+        Finding("Peak (Jy/sr)", glow("stray_light", "wall_t2").max(), roughly(1e3), steep),
+        Finding("After the fit (Jy/sr)", left, below(1e-3), method="scaled"),
+    ]
+
+
+@claim(9, "3.1.2", "Reflection from the calibrator")
+def reflection() -> list[Finding]:
+    """−65 dB of the rays end on a baffle 5 mK warmer than the calibrator."""
+    return [Finding("Peak (Jy/sr)", abs(glow("calibrator_reflection", "baffle")).max(), below(1))]
