@@ -70,7 +70,7 @@ class Chain:
         """Unless `checked`, NaN in unflagged samples is left for the caller to find."""
         self._checked = checked
         self._config, self._setup, self._packages = config, setup, packages
-        self._effects = sorted(config.effects, key=lambda effect: (effect.stage, effect.key))
+        self._effects = sorted(config.effects, key=lambda e: (e.stage, e.place_in_stage, e.key))
         self._tails: dict[tuple[int, tuple[str, ...]], Floats] = {}
 
     def observe(self, index: int) -> Observation:

@@ -9,10 +9,12 @@ from pixiefw.core.simulate.scan import Scan, Stage
 
 
 class Injector(Plugin):
-    """A systematic effect. Injectors run by stage, and within a stage by label."""
+    """A systematic effect. Injectors run by `stage`, then by `place_in_stage`, then by label."""
 
     kind = "effect"
     stage: ClassVar[Stage]
+    place_in_stage: ClassVar[int] = 0
+    """Effects with a lower number run earlier in their stage. It may be negative."""
     strength: ClassVar[tuple[str, ...]] = ()
     """The parameters that set the effect's size. With all of them at zero it does nothing."""
     linear_in: ClassVar[tuple[str, ...]] = ()
@@ -21,6 +23,8 @@ class Injector(Plugin):
     """True if what it adds depends neither on the sky nor on other additive effects."""
     vanishes_without: ClassVar[Literal["anisotropy", "fringes", "power"] | None] = None
     """It does nothing to a uniform sky, to ports that are both at 2.725 K, or in the dark."""
+    detector_noise: ClassVar[bool] = False
+    """True for the detectors' own irreducible noise, which budgets compare other effects with."""
 
     def scaled(self, factor: float) -> Self:
         """Return the effect with its `strength` multiplied. Raise ValueError if it cannot be."""
