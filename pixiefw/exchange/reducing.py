@@ -1,10 +1,10 @@
-"""A measured interferogram, through the mission's transform and phase fit.
+"""A measured interferogram, through the mission's transform.
 
 With zero path z₀, and a lag L of the signal behind the delay, the strokes' spectra are
 
     forward = S exp(−ik(z₀ + L)),   reverse = S exp(−ik(z₀ − L)),   k = 2πν/c.
 
-So their product gives z₀, and their ratio L, each by the fit of `phase_fit`.
+So their product gives z₀, and their ratio L.
 """
 
 import math
@@ -12,7 +12,6 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -27,7 +26,6 @@ from pixiefw.core.design.fringes import RAD_PER_GHZ_M
 from pixiefw.core.design.instrument import Instrument, Passband
 from pixiefw.core.design.response import Channels
 from pixiefw.core.design.setup import Setup
-from pixiefw.core.extend.registry import Registry
 from pixiefw.exchange.strokes import FEWEST_SAMPLES, Stroke, split_strokes, white_light_m
 from pixiefw.readers.table import read_table
 
@@ -254,13 +252,14 @@ def _fit_shift(
     peak = abs(scaled).argmax()
     # A line fixes z only to half a wavelength, so the solution nearest zero is taken.
     start_m = -np.angle(scaled[peak] ** 2) / 2 / k[peak] if is_line else 0.0
-    search_um = 1e6 * 2 * np.pi / k[peak] * (1 / 5 if is_line else 3)
-    phase_fit: Any = Registry().find("phase_fit").plugin
-    scan = {"spectra": [scaled * np.exp(1j * k * start_m)], "variance": [np.ones(k.size)]}
-    fit = phase_fit.model_construct(search_um=search_um).solve(
-        {channels.setup.mission.plan(0): scan}, channels.setup, None
-    )
-    return start_m - 1e-6 * float(fit.delay_um), 1e-6 * float(fit.delay_um_error)
+    trials_m = start_m + np.pi / k[peak] * np.linspace(-1, 1, 201) * (0.4 if is_line else 6)
+    shift_m = trials_m[(np.exp(2j * np.outer(trials_m, k)) @ scaled**2).real.argmax()]
+    information = np.sum(abs(k * scaled) ** 2)
+    for _ in range(5):
+        turned = scaled * np.exp(1j * k * shift_m)
+        shift_m -= np.sum(k * turned.real * turned.imag) / information
+    window = channels.setup.instrument.window(channels.setup.stroke_position)
+    return float(shift_m), float((information * np.mean(window**2)) ** -0.5)
 
 
 def _analyse(window: _Window, is_line: bool, speed_m_s: float | None) -> xr.Dataset:
