@@ -9,6 +9,7 @@ from collections.abc import Iterable
 
 import pluggy
 
+from pixiefw.core.extend.estimator import Estimator
 from pixiefw.core.extend.injector import Injector
 from pixiefw.core.extend.plugin import Transform
 from pixiefw.core.extend.reducer import Jackknife
@@ -41,3 +42,8 @@ def pixiefw_transforms() -> Iterable[type[Transform]]:
 @hookspec
 def pixiefw_jackknives() -> Iterable[type[Jackknife]]:
     """Return null tests, for ``[[jackknives]]``."""
+
+
+@hookspec
+def pixiefw_estimators() -> Iterable[type[Estimator]]:
+    """Return estimators of parameters, for ``[[estimators]]``."""

@@ -1,6 +1,8 @@
 """A whole config: the tables of a run, and those that only the studies read."""
 
-from pixiefw.core.extend.config import RunConfig
+from pydantic import Field
+
+from pixiefw.core.extend.config import Estimators, RunConfig
 from pixiefw.schema.budget import BudgetOptions
 
 
@@ -8,3 +10,6 @@ class Config(RunConfig):
     """A whole run, with every default filled in. `pixiefw.load_config` makes one."""
 
     budget: BudgetOptions = BudgetOptions()
+    estimators: Estimators = Field(
+        (), description="What `pixiefw estimate` fits. Default: `distortions` and `b_modes`."
+    )

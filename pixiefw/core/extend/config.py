@@ -18,6 +18,7 @@ from pixiefw.core.design.instrument import Instrument
 from pixiefw.core.design.mission import Mission
 from pixiefw.core.design.setup import MapOptions, Nside, Setup
 from pixiefw.core.design.thermal import Thermal
+from pixiefw.core.extend.estimator import Estimator
 from pixiefw.core.extend.injector import Injector
 from pixiefw.core.extend.plugin import Plugin, Transform, nested
 from pixiefw.core.extend.reducer import Jackknife
@@ -69,6 +70,10 @@ Components = Annotated[
     tuple[Annotated[SerializeAsAny[Component], _by_type(Component)], ...], _LABELLED
 ]
 """The type of a field that lists sky components."""
+Estimators = Annotated[
+    tuple[Annotated[SerializeAsAny[Estimator], _by_type(Estimator)], ...], _LABELLED
+]
+"""The type of a field that lists estimators."""
 
 
 class Output(Model):

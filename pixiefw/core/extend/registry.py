@@ -19,6 +19,7 @@ import pluggy
 from pixiefw import hooks
 from pixiefw.core.base.errors import PluginError, suggest
 from pixiefw.core.extend.correction import Correction
+from pixiefw.core.extend.estimator import Estimator
 from pixiefw.core.extend.injector import Injector
 from pixiefw.core.extend.plugin import INTERFACE_VERSION, NAME_PATTERN, Plugin, Transform
 from pixiefw.core.extend.reducer import Jackknife, Mapper
@@ -33,6 +34,7 @@ HOOKS: dict[str, type[Plugin]] = {
     "pixiefw_injectors": Injector,
     "pixiefw_transforms": Transform,
     "pixiefw_jackknives": Jackknife,
+    "pixiefw_estimators": Estimator,
 }
 
 
@@ -147,6 +149,8 @@ def check_class(plugin: type[Plugin]) -> None:
     for kind, attribute in ((Injector, "stage"), (Correction, "undoes")):
         if issubclass(plugin, kind) and not isinstance(getattr(plugin, attribute, None), Stage):
             raise TypeError(f"{title} needs a line such as {attribute} = Stage.READOUT")
+    if issubclass(plugin, Estimator) and plugin.stokes not in ("I", "QU", "IQU"):
+        raise TypeError(f'{title}.stokes must be "I", "QU" or "IQU"')
     plugin.model_rebuild()
     for attribute in ("strength", "linear_in", "removes"):
         names = getattr(plugin, attribute, ())
