@@ -1,42 +1,49 @@
 """The user's HEALPix maps."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, Literal, Self
 
-import ducc0
 import numpy as np
 from pydantic import Field, PositiveFloat, model_validator
 
 from pixiefw.api import (
     LIGHT_M_S,
     Complexes,
-    Component,
     Emission,
     Floats,
     Frame,
     InputFile,
     Random,
     Spectrum,
-    alm_indices,
     blackbody_slope,
     rayleigh_jeans,
     read_map,
     rotate_to_ecliptic,
-    truncate_alm,
 )
-from pixiefw.plugins.components import seds
+from pixiefw.plugins.components import pixels, seds
+from pixiefw.plugins.components.expansion import Expanded
+from pixiefw.plugins.components.parameter_maps import Beta, Index, ParameterMap, Temperature
 
-_SED_OF_KEY = {"beta": "dust", "temperature_k": "dust", "index": "synchrotron"}
-_MAX_UNSMOOTHING = 100.0
+_SHAPES: dict[str, Callable[..., seds.Shape]] = {
+    "cmb": lambda: blackbody_slope,
+    "dust": seds.greybody,
+    "synchrotron": seds.power_law,
+    "free_free": lambda: seds.free_free(7000.0),
+}
+_DEFAULTS = {"dust": {"beta": 1.53, "temperature_k": 21.0}, "synchrotron": {"index": -0.82}}
 
 
-class Map(Component):
+class Map(Expanded):
     """A HEALPix FITS map of I, or of I, Q and U, times a spectrum.
 
     Pixel values are taken as samples of the sky at the pixel centres, and are fitted with
     multipoles up to 3·NSIDE − 1. The map adds to the 2.725 K blackbody. `unit`, `frame` and
     `ordering` are needed only where the header lacks them, and must not contradict it.
+
+    `beta`, `temperature_k` and `index` are numbers, or maps such as
+    `{ path = "beta.fits", column = "BETA" }`. Each pixel is then scaled with its own spectrum,
+    before the beam smooths the sky.
     """
 
     name = "map"
@@ -49,10 +56,12 @@ class Map(Component):
     frequency_ghz: PositiveFloat | None = Field(
         None, description="The map's frequency. Not needed for `cmb` in K_CMB."
     )
-    beta: float | None = Field(None, ge=-1, le=5, description="Dust's index. Default: 1.53.")
-    temperature_k: float | None = Field(None, ge=1, description="Dust's temperature. Default: 21.")
-    index: float | None = Field(
-        None, ge=-4, le=3, description="Synchrotron's index, in intensity. Default: −0.82."
+    beta: Beta | None = Field(None, description="Dust's index, from −1 to 5. Default: 1.53.")
+    temperature_k: Temperature | None = Field(
+        None, description="Dust's temperature, at least 1 K. Default: 21."
+    )
+    index: Index | None = Field(
+        None, description="Synchrotron's index in intensity, from −4 to 3. Default: −0.82."
     )
     unit: str | None = Field(
         None, description="K_CMB, K_RJ or Jy/sr with any prefix; K km/s for a line."
@@ -78,9 +87,10 @@ class Map(Component):
 
     @model_validator(mode="after")
     def _keys_fit_sed(self) -> Self:
-        for key, sed in _SED_OF_KEY.items():
-            if getattr(self, key) is not None and self.sed != sed:
-                raise ValueError(f'{key} belongs to sed = "{sed}"; remove it')
+        for sed, keys in _DEFAULTS.items():
+            for key in keys:
+                if getattr(self, key) is not None and self.sed != sed:
+                    raise ValueError(f'{key} belongs to sed = "{sed}"; remove it')
         if self.sed != "cmb" and self.frequency_ghz is None:
             raise ValueError(f'sed = "{self.sed}" needs the map\'s frequency; add frequency_ghz')
         return self
@@ -101,7 +111,7 @@ class Map(Component):
         return {"parameters": {"path": folder / "map.fits", "sed": "cmb"}}
 
     def emissions(self, lmax: int, random: Random) -> Iterator[Emission]:
-        """Yield the map."""
+        """Yield the map; or, if its spectrum varies, each term of the expansion."""
         sky = read_map(
             self.path,
             unit=self.unit,
@@ -111,13 +121,29 @@ class Map(Component):
             columns=self.columns,
             frequency_ghz=self.frequency_ghz,
         )
-        spectrum = self._spectrum(sky.unit.scale)
-        yield Emission(spectrum, rotate_to_ecliptic(self._analyse(sky.values, lmax), sky.frame))
-
-    def _spectrum(self, scale: str) -> Spectrum:
-        """Return the spectrum of one unit of the map."""
+        scale = sky.unit.scale
         if (self.sed == "line") != (scale == "K_RJ km/s"):
             raise ValueError(f'{self.path}: sed = "line" and the unit K km/s go only together')
+        values = pixels.filled(sky.values, self.missing, self.path)
+        if self._varies():
+            terms = self._scaled(values, scale, sky.frame, lmax)
+        else:
+            terms = iter([(self._spectrum(scale), pixels.analyse(values, lmax, self.fwhm_deg))])
+        for spectrum, alm in terms:
+            yield Emission(spectrum, rotate_to_ecliptic(alm, sky.frame))
+
+    def _parameters(self) -> dict[str, Any]:
+        """Return the parameters of the spectrum, in the order that its shape takes them."""
+        defaults = _DEFAULTS.get(self.sed, {})
+        return defaults | {
+            key: value for key, value in self if key in defaults and value is not None
+        }
+
+    def _varies(self) -> bool:
+        return any(isinstance(value, ParameterMap) for value in self._parameters().values())
+
+    def _spectrum(self, scale: str) -> Spectrum:
+        """Return the spectrum of one unit of the map, if it is the same in all pixels."""
         if self.sed == "cmb" and scale == "K_CMB":
             return Spectrum(blackbody_slope)
         if self.frequency_ghz is None:
@@ -128,51 +154,25 @@ class Map(Component):
         if self.sed == "line":
             flux = rayleigh_jeans(ghz) * ghz * 1e3 / LIGHT_M_S
             return Spectrum(lines=((self.frequency_ghz, flux[0]),))
-        shape = {
-            "cmb": blackbody_slope,
-            "dust": seds.greybody(
-                1.53 if self.beta is None else self.beta, self.temperature_k or 21
-            ),
-            "synchrotron": seds.power_law(-0.82 if self.index is None else self.index),
-            "free_free": seds.free_free(7000.0),
-        }[self.sed]
-        jy_sr = {"K_CMB": blackbody_slope(ghz), "K_RJ": rayleigh_jeans(ghz)}.get(scale, 1.0)
-        factor = jy_sr / shape(ghz)
+        shape = _SHAPES[self.sed](*self._parameters().values())
+        factor = seds.jy_sr_per_unit(scale, ghz) / shape(ghz)
         return Spectrum(lambda frequency_ghz: factor * shape(frequency_ghz))
 
-    def _analyse(self, values: Floats, lmax: int) -> Complexes:
-        if (gaps := np.isnan(values)).any():
-            if gaps[0].all():
-                raise ValueError(f"{self.path}: no pixel holds data")
-            if self.missing is None:
-                raise ValueError(
-                    f"{self.path}: {gaps.any(axis=0).sum()} pixels hold no data; "
-                    'add missing = "zero" or "mean" to say what the sky is there'
-                )
-            level = np.nanmean(values[0]) if self.missing == "mean" else 0.0
-            values = np.where(gaps, np.array([[level], [0], [0]])[: len(values)], values)
-        nside = round(np.sqrt(values.shape[1] / 12))
-        top = min(lmax, 3 * nside - 1)
-        parts = [_fit(values[:1], nside, top)]
-        if len(values) == 3:
-            parts.append(_fit(values[1:], nside, top))
-        ell = np.arange(top + 1)
-        spin = np.array([[0], [2], [2]])[: len(values)]
-        exponent = (ell * (ell + 1) - spin**2) * np.radians(self.fwhm_deg) ** 2 / (16 * np.log(2))
-        top = int(ell[exponent[0] <= np.log(_MAX_UNSMOOTHING)][-1])
-        boost: Floats = np.exp(exponent[:, alm_indices(top)[0]])
-        return truncate_alm(np.concatenate(parts), top) * boost
+    def _scaled(
+        self, values: Floats, scale: str, frame: Frame, lmax: int
+    ) -> Iterator[tuple[Spectrum, Complexes]]:
+        """Scale each pixel with its own spectrum, on the finest grid of all the maps."""
+        parameters = self._parameters()
+        maps = {k: v.read(k) for k, v in parameters.items() if isinstance(v, ParameterMap)}
+        nside = max(map(pixels.nside_of, [values, *(found for found, _ in maps.values())]))
+        if self.fwhm_deg or nside > pixels.nside_of(values):
+            values = pixels.synthesize(pixels.analyse(values, lmax, self.fwhm_deg), nside)
+        parameters |= {key: pixels.looked_up(*found, nside, frame) for key, found in maps.items()}
+        own_ghz = np.array([self.frequency_ghz])
 
+        def ratio(ghz: Floats, *local: Floats) -> Floats:
+            shape = _SHAPES[self.sed](*local)
+            return shape(ghz) / shape(own_ghz) * seds.jy_sr_per_unit(scale, own_ghz)
 
-def _fit(values: Floats, nside: int, lmax: int) -> Complexes:
-    """Return the coefficients of I, or of Q and U."""
-    grid = ducc0.healpix.Healpix_Base(nside, "RING").sht_info() | {"spin": 2 * len(values) - 2}
-    sure = min(lmax, 2 * nside)
-    alm = np.zeros((len(values), alm_indices(lmax)[0].size), complex)
-    solved = ducc0.sht.pseudo_analysis(map=values, lmax=sure, maxiter=50, epsilon=1e-11, **grid)
-    alm[:, alm_indices(lmax)[0] <= sure] = solved[0]
-    # Above 2·NSIDE the pixels barely fix some modes, which least squares would blow up.
-    for _ in range(4 if lmax > sure else 0):
-        left = (values - ducc0.sht.synthesis(alm=alm, lmax=lmax, **grid)) * np.pi / (3 * nside**2)
-        alm += ducc0.sht.adjoint_synthesis(map=left, lmax=lmax, **grid)
-    return alm
+        for spectrum, pattern in self._terms(ratio, *parameters.values()):
+            yield spectrum, pixels.analyse(values * pattern, lmax)

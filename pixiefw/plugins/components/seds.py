@@ -1,17 +1,23 @@
 """Shapes of foreground spectra, in intensity."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from pixiefw.api import Floats, reduced_frequency
+from pixiefw.api import Floats, blackbody_slope, rayleigh_jeans, reduced_frequency
 
 Shape = Callable[[Floats], Floats]
 CII_GHZ = 1900.5369
 
 
-def greybody(beta: float, temperature_k: float) -> Shape:
-    """Return x^(β+3)/(eˣ − 1), with x = hν/kT."""
+def jy_sr_per_unit(scale: str, ghz: Floats) -> Floats | float:
+    """Return the intensity of 1 K_CMB, 1 K_RJ or 1 Jy/sr."""
+    return {"K_CMB": blackbody_slope(ghz), "K_RJ": rayleigh_jeans(ghz)}.get(scale, 1.0)
+
+
+def greybody(beta: Any, temperature_k: Any) -> Shape:
+    """Return x^(β+3)/(eˣ − 1), with x = hν/kT. The parameters are numbers or maps."""
 
     def shape(ghz: Floats) -> Floats:
         x = reduced_frequency(ghz, temperature_k)
@@ -20,7 +26,7 @@ def greybody(beta: float, temperature_k: float) -> Shape:
     return shape
 
 
-def power_law(index: float) -> Shape:
+def power_law(index: Any) -> Shape:
     """Return (ν/100 GHz)^index."""
     return lambda ghz: (ghz / 100.0) ** index
 

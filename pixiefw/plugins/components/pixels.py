@@ -1,0 +1,81 @@
+"""From HEALPix pixels in RING order to spherical harmonics, and back."""
+
+import math
+from typing import Literal
+
+import ducc0
+import numpy as np
+
+from pixiefw.api import Complexes, Floats, Frame, alm_indices, to_ecliptic, truncate_alm
+
+_MAX_UNSMOOTHING = 100.0
+
+
+def nside_of(values: Floats) -> int:
+    """Return the NSIDE of maps whose last axis is the pixel."""
+    return math.isqrt(values.shape[-1] // 12)
+
+
+def filled(values: Floats, missing: Literal["zero", "mean"] | None, source: object) -> Floats:
+    """Return I or (I, Q, U) with a value in each pixel that has no data."""
+    if not (gaps := np.isnan(values)).any():
+        return values
+    if gaps.all(axis=1).any():
+        raise ValueError(f"{source}: no pixel holds data")
+    if missing is None:
+        raise ValueError(
+            f"{source}: {gaps.any(axis=0).sum()} pixels hold no data; "
+            'add missing = "zero" or "mean" to say what the sky is there'
+        )
+    level = np.nanmean(values[0]) if missing == "mean" else 0.0
+    return np.where(gaps, np.array([[level], [0], [0]])[: len(values)], values)
+
+
+def analyse(values: Floats, lmax: int, fwhm_deg: float = 0.0) -> Complexes:
+    """Return T or (T, E, B) of I or (I, Q, U), with a Gaussian smoothing undone."""
+    nside = nside_of(values)
+    top = min(lmax, 3 * nside - 1)
+    parts = [_fit(values[:1], nside, top)]
+    if len(values) == 3:
+        parts.append(_fit(values[1:], nside, top))
+    ell = np.arange(top + 1)
+    spin = np.array([[0], [2], [2]])[: len(values)]
+    exponent = (ell * (ell + 1) - spin**2) * np.radians(fwhm_deg) ** 2 / (16 * np.log(2))
+    top = int(ell[exponent[0] <= np.log(_MAX_UNSMOOTHING)][-1])
+    boost: Floats = np.exp(exponent[:, alm_indices(top)[0]])
+    return truncate_alm(np.concatenate(parts), top) * boost
+
+
+def synthesize(alm: Complexes, nside: int) -> Floats:
+    """Return I or (I, Q, U) at the centres of the pixels."""
+    lmax = math.isqrt(2 * alm.shape[1]) - 1
+    grid = ducc0.healpix.Healpix_Base(nside, "RING").sht_info() | {"lmax": lmax}
+    parts = [ducc0.sht.synthesis(alm=alm[:1], spin=0, **grid)]
+    if len(alm) == 3:
+        parts.append(ducc0.sht.synthesis(alm=alm[1:], spin=2, **grid))
+    return np.concatenate(parts)
+
+
+def looked_up(values: Floats, frame: Frame, nside: int, new_frame: Frame) -> Floats:
+    """Return a scalar map on another grid: each new pixel takes the value at its centre."""
+    if (nside_of(values), frame) == (nside, new_frame):
+        return values
+    centres = ducc0.healpix.Healpix_Base(nside, "RING").pix2vec(np.arange(12 * nside**2))
+    centres = centres @ (to_ecliptic(new_frame).T @ to_ecliptic(frame))
+    return np.asarray(values[ducc0.healpix.Healpix_Base(nside_of(values), "RING").vec2pix(centres)])
+
+
+def _fit(values: Floats, nside: int, lmax: int) -> Complexes:
+    """Return the coefficients of I, or of Q and U."""
+    grid = ducc0.healpix.Healpix_Base(nside, "RING").sht_info() | {"spin": 2 * len(values) - 2}
+    sure = min(lmax, 2 * nside)
+    alm = np.zeros((len(values), alm_indices(lmax)[0].size), complex)
+    if not values.any():
+        return alm
+    solved = ducc0.sht.pseudo_analysis(map=values, lmax=sure, maxiter=50, epsilon=1e-11, **grid)
+    alm[:, alm_indices(lmax)[0] <= sure] = solved[0]
+    # Above 2·NSIDE the pixels barely fix some modes, which least squares would blow up.
+    for _ in range(4 if lmax > sure else 0):
+        left = (values - ducc0.sht.synthesis(alm=alm, lmax=lmax, **grid)) * np.pi / (3 * nside**2)
+        alm += ducc0.sht.adjoint_synthesis(map=left, lmax=lmax, **grid)
+    return alm
