@@ -3,49 +3,23 @@
 This module runs missions and opens results; plugins are written against `pixiefw.api`.
 """
 
-from importlib.metadata import version
+import importlib.util
 
-from pixiefw.authoring.scaffold import new_plugin
-from pixiefw.authoring.schema import config_schema
-from pixiefw.authoring.starter import init
-from pixiefw.catalogue import describe, list_plugins
-from pixiefw.core.base.errors import ConfigError, PixiefwError, PluginError
-from pixiefw.core.storage.store import open_results
-from pixiefw.exchange import export, record, reduce
-from pixiefw.readers.config import load_config
-from pixiefw.reporting import report
-from pixiefw.running import channels, check, run
-from pixiefw.schema.config import Config
-from pixiefw.studies.budget import budget, sweep, tolerance
-from pixiefw.studies.diagnosis import detection_matrix, diagnose, false_alarms, jackknife_table
-from pixiefw.studies.paper import reproduce
+import lazy_loader
 
-__version__ = version("pixiefw")
-__all__ = [
-    "Config",
-    "ConfigError",
-    "PixiefwError",
-    "PluginError",
-    "budget",
-    "channels",
-    "check",
-    "config_schema",
-    "describe",
-    "detection_matrix",
-    "diagnose",
-    "export",
-    "false_alarms",
-    "init",
-    "jackknife_table",
-    "list_plugins",
-    "load_config",
-    "new_plugin",
-    "open_results",
-    "record",
-    "reduce",
-    "report",
-    "reproduce",
-    "run",
-    "sweep",
-    "tolerance",
-]
+# The names are those of __init__.pyi. They load on first use, so that the command starts quickly.
+_exported, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+
+
+def __getattr__(name: str) -> object:
+    if name == "__version__":
+        from importlib.metadata import version
+
+        return version(__name__)
+    if (
+        name not in __all__
+        and name.isidentifier()
+        and importlib.util.find_spec(f".{name}", __name__)
+    ):
+        return importlib.import_module(f".{name}", __name__)
+    return _exported(name)

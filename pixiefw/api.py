@@ -36,6 +36,7 @@ from pixiefw.core.design.setup import Nside, Setup
 from pixiefw.core.design.timeline import Timeline
 from pixiefw.core.extend.config import Components
 from pixiefw.core.extend.correction import Correction, Fit, Measurement, Regression
+from pixiefw.core.extend.estimator import CannotEstimate, Cubes, Estimate, Estimator
 from pixiefw.core.extend.injector import Injector
 from pixiefw.core.extend.plugin import INTERFACE_VERSION, require_interface
 from pixiefw.core.extend.reducer import Jackknife, Mapper
@@ -47,6 +48,7 @@ from pixiefw.core.reduce.cube import (
     on_map,
     pixel_coords,
 )
+from pixiefw.core.reduce.measured import Cube
 from pixiefw.core.reduce.observation import Observation
 from pixiefw.core.reduce.projection import Projection
 from pixiefw.core.reduce.ring import Ring, noise_variance
@@ -69,14 +71,19 @@ __all__ = [
     "Beam",
     "Binned",
     "Bools",
+    "CannotEstimate",
     "Channels",
     "Complexes",
     "Component",
     "Components",
     "ConfigError",
     "Correction",
+    "Cube",
+    "Cubes",
     "Detector",
     "Emission",
+    "Estimate",
+    "Estimator",
     "Fit",
     "Floats",
     "Frame",

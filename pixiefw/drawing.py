@@ -1,12 +1,11 @@
 """What all figures share: colours, safe labels, sky maps and saving."""
 
 import warnings
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import cycle, product
 from pathlib import Path
 from typing import IO, Any
 
-import ducc0
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import AsinhNorm, Normalize
@@ -90,14 +89,12 @@ def log_axes(axes: Axes, decades: float = 14) -> None:
 @lru_cache(maxsize=4)
 def mollweide_pixels(nside: int, width: int = 600) -> Ints:
     """Return the RING pixel at each point of an image of the sky, and −1 around it."""
-    x, y = np.meshgrid(*((2 * np.arange(n) + 1) / n - 1 for n in (width, width // 2)))
-    angle = np.arcsin(-y)
-    colatitude = np.arccos((2 * angle + np.sin(2 * angle)) / np.pi)
-    # Longitude rises to the left, as on the sky.
-    longitude = -np.pi * x / np.cos(angle) % (2 * np.pi)
-    grid = ducc0.healpix.Healpix_Base(nside, "RING")
-    pixels = grid.ang2pix(np.stack([colatitude, longitude], axis=-1))
-    return frozen(np.where(x**2 + y**2 <= 1, pixels, -1))
+    import healpy
+
+    projection = healpy.projector.MollweideProj(xsize=width)
+    pixels = projection.projmap(np.arange(12.0 * nside**2), partial(healpy.vec2pix, nside))
+    # healpy's rows rise from the south. Longitude rises to the left, as on the sky.
+    return frozen(np.where(np.isfinite(pixels), pixels, -1)[::-1].astype(np.int64))
 
 
 def stretch(values: Floats) -> AsinhNorm:

@@ -1,6 +1,7 @@
 """Running and checking a config."""
 
 import json
+import logging
 from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
@@ -19,11 +20,13 @@ from pixiefw.core.engine import cost
 from pixiefw.core.engine.executor import local_cores, require_workers
 from pixiefw.core.engine.processing import Job
 from pixiefw.core.engine.runner import simulate
-from pixiefw.core.storage import store
+from pixiefw.core.storage import disk, store
 from pixiefw.core.storage.provenance import identity, provenance
 from pixiefw.core.storage.scratch import Scratch, claim
 from pixiefw.readers.config import ConfigLike, load_config, naming
 from pixiefw.schema.groups import RESERVED, STUDIES
+
+log = logging.getLogger("pixiefw")
 
 
 def run(
@@ -50,6 +53,8 @@ def run(
     held = claim(folder, identity(job.config, attrs), overwrite=overwrite, keep=STUDIES)
     with releasing(job.setup), held as scratch:
         with naming(config):
+            if folder and (clash := disk.case_clash(_groups(job), folder)):
+                log.warning("%s, so this store cannot be copied to macOS or Windows", clash)
             estimate = cost.estimate(job, 1 if scheduler else workers, local_cores(), timed=False)
             if folder is None:
                 cost.require_memory(estimate.memory_bytes + estimate.disk_bytes)
@@ -61,10 +66,11 @@ def run(
             task = bar.add_task("Scans", total=estimate.scans * estimate.passes)
             advance = partial(bar.advance, task)
             products = simulate(job, estimate.workers, scheduler, advance, scratch)
-            tree = store.as_tree(products, attrs)
+            tree = store.as_tree(products, attrs | {"processors": json.dumps(scratch.processors)})
             if folder is None:
                 return tree.load(scheduler="synchronous")
             bar.update(task, description="Writing")
+            scratch.require_held()
             store.write(tree, folder, estimate.workers, keep=STUDIES)
             bar.update(task, description="Done")
         return store.open_results(folder)
@@ -120,6 +126,17 @@ def prepare(
     with naming(source):
         job.prepare(RESERVED)
     return job, attrs
+
+
+def _groups(job: Job) -> list[str]:
+    """Return the groups of the store that are named by labels, and those they could clash with."""
+    effects = job.config.effects if job.config.output.effect_cubes else ()
+    return [
+        *(reducer.group for reducer in job.reducers),
+        *(f"fits/{step.key}" for step in job.corrections),
+        *(f"effects/{effect.key}" for effect in effects),
+        *RESERVED,
+    ]
 
 
 def progress_bar(shown: bool) -> bars.Progress:

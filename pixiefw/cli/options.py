@@ -7,8 +7,6 @@ from typing import Annotated, Any
 import typer
 
 import pixiefw
-from pixiefw.catalogue import registry_with
-from pixiefw.readers.config import parse_override
 
 ConfigArgument = Annotated[str, typer.Argument(help="A TOML or YAML file, or a preset's name.")]
 Results = Annotated[Path, typer.Argument(help="The folder that holds results.zarr.")]
@@ -30,11 +28,15 @@ Overrides = Annotated[
 
 def parse(overrides: list[str] | None) -> dict[str, Any]:
     """Return the values of ``--set`` by key."""
+    from pixiefw.readers.config import parse_override
+
     return dict(map(parse_override, overrides or ()))
 
 
 def report_unused_faults(config: str, overrides: list[str] | None) -> None:
     """Warn of plugins that are broken but do not block this config."""
+    from pixiefw.catalogue import registry_with
+
     warn(registry_with(pixiefw.load_config(config, parse(overrides)).plugins).problems())
 
 

@@ -31,7 +31,7 @@ _KNOWN = (
 def write_report(results: xr.DataTree, folder: Path, title: str) -> Path:
     """Write the report. An earlier one stays until the new one is whole."""
     listing = folder / _LISTING
-    earlier = set(listing.read_text().splitlines()) if listing.exists() else set()
+    earlier = set(listing.read_text("utf-8").splitlines()) if listing.exists() else set()
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=folder, prefix=".draft") as draft:
         page = _compose(results, Path(draft))
@@ -42,14 +42,14 @@ def write_report(results: xr.DataTree, folder: Path, title: str) -> Path:
             raise ConfigError(
                 f"{folder / foreign[0]} is not from an earlier report; choose another folder"
             )
-        listing.write_text("\n".join(sorted(new | earlier)))
+        listing.write_text("\n".join(sorted(new | earlier)), "utf-8")
         for name in new:
             (folder / name).parent.mkdir(exist_ok=True)
             (page.folder / name).replace(folder / name)
     # A figure of results that are gone would mislead.
     for name in (earlier - new) & _files_in(folder):
         (folder / name).unlink()
-    listing.write_text("\n".join(sorted(new)))
+    listing.write_text("\n".join(sorted(new)), "utf-8")
     return folder / PAGE_NAME
 
 

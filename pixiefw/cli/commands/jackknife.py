@@ -5,9 +5,6 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
-from rich.console import Console
-from rich.table import Table
-from rich.text import Text
 
 import pixiefw
 from pixiefw.cli.options import (
@@ -19,8 +16,7 @@ from pixiefw.cli.options import (
     Workers,
     parse,
 )
-from pixiefw.studies.diagnosis.false_alarms import tally
-from pixiefw.studies.diagnosis.table import FALSE_ALARM_RATE
+from pixiefw.schema.defaults import FALSE_ALARM_RATE
 
 app = typer.Typer()
 
@@ -49,6 +45,8 @@ def jackknife(
     _print(["Test", "Verdict", "χ²", "dof", "p", "Where, or why not"], rows)
     counts = table["status"].value_counts()
     print(", ".join(f"{counts.get(key, 0)} {key}" for key in ("pass", "fail", "unsupported")))
+    if "fail" in counts:
+        print(f"Next: pixiefw diagnose {results}")
     if check and counts.get("pass", 0) < len(table):
         raise typer.Exit(_FAILED if "fail" in counts else _UNSUPPORTED)
 
@@ -139,6 +137,8 @@ def false_alarms(
         overwrite=overwrite,
         progress=True,
     )
+    from pixiefw.studies.diagnosis.false_alarms import tally
+
     failed, tests = tally(found)
     rows = [
         [test, *(map(format, row, (".2g", "d", "d", ".1e")) if row else ["unsupported"])]
@@ -154,6 +154,10 @@ def _amount(row: Any) -> str:
 
 
 def _print(titles: list[str], rows: Iterable[Iterable[object]]) -> None:
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
     table = Table(*titles, box=None)
     for column in table.columns[:-1]:
         column.no_wrap = True

@@ -4,9 +4,6 @@ from pathlib import Path
 from typing import Annotated
 
 import typer
-from rich.console import Console
-from rich.table import Table
-from rich.text import Text
 
 import pixiefw
 from pixiefw.cli.options import Results, Workers
@@ -22,7 +19,7 @@ def report(
     ] = None,
     title: Annotated[str | None, typer.Option(help="Default: from the name of RESULTS.")] = None,
 ) -> None:
-    """Write one HTML page of the results, with figures as PDF and PNG and tables as CSV."""
+    """Write one HTML page of the results, with its figures and tables."""
     print(f"Wrote {pixiefw.report(results, out, title=title)}")
 
 
@@ -53,6 +50,10 @@ def reproduce(
         workers=workers,
         progress=True,
     )
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
     from pixiefw.studies.paper.table import shown
 
     table = Table("Quantity", "Paper", "Ours", "Verdict", box=None, pad_edge=False)

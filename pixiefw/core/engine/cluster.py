@@ -22,6 +22,7 @@ import cloudpickle
 from distributed import Client, KilledWorker
 from threadpoolctl import threadpool_limits
 
+from pixiefw.core.base import machine
 from pixiefw.core.base.errors import ConfigError, Interrupted, PluginError
 from pixiefw.core.engine.ordering import in_order
 from pixiefw.core.engine.processing import Fits, Fold, Job, Partial
@@ -51,6 +52,7 @@ class Cluster:
     def __init__(self, client: Any, job: Job) -> None:
         self._client, self._parcel = client, _pack(job)
         self._threads, self._counted_at = 0, -_POLL_S
+        self._processors = {machine.processor()}
 
     def __call__(
         self, batches: Sequence[Sequence[int]], fits: Fits, final: bool, fold: Fold
@@ -93,11 +95,22 @@ class Cluster:
         self._threads, self._counted_at = int(threads), time.monotonic()
         return self._threads
 
+    def _note_processor(self, kind: str) -> None:
+        if kind not in self._processors:
+            self._processors.add(kind)
+            log.warning(
+                "A worker has another kind of processor (%s; this machine has %s). The noise can "
+                "differ from a local run's by about 1e-6 σ",
+                kind,
+                machine.processor(),
+            )
+
     def _result(self, batch: Sequence[int], task: Any) -> Partial:
         while True:
             try:
-                partial: Partial = task.result(timeout=_POLL_S)
-                return partial
+                done: tuple[Partial, str] = task.result(timeout=_POLL_S)
+                self._note_processor(done[1])
+                return done[0]
             except TimeoutError:
                 self._thread_count()
             except KilledWorker:
@@ -178,10 +191,10 @@ async def _check(parcel: _Parcel) -> None:
     await asyncio.to_thread(_job, parcel)
 
 
-def _work(shared: bytes, batch: Sequence[int], final: bool) -> Partial:
+def _work(shared: bytes, batch: Sequence[int], final: bool) -> tuple[Partial, str]:
     parcel, fits = cloudpickle.loads(shared)
     try:
         job = _job(parcel)
     except PluginError as error:
         raise Interrupted(f"a worker that joined late cannot be used: {error}") from None
-    return job.run(batch, fits, final)
+    return job.run(batch, fits, final), machine.processor()

@@ -2,13 +2,13 @@
 
 import shutil
 import time
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import psutil
 from threadpoolctl import threadpool_limits
 
+from pixiefw.core.base import machine
 from pixiefw.core.base.errors import ConfigError
 from pixiefw.core.design.setup import Setup
 from pixiefw.core.engine.processing import Job
@@ -71,7 +71,7 @@ def estimate(job: Job, workers: int | None, cores: int, *, timed: bool) -> Estim
         raise ConfigError(f"the cubes do not fit in memory; {_SMALLER_CUBES}") from None
     disk_bytes = sum(dataset.nbytes for dataset in products.values())
     if workers is None:
-        spare_bytes = min(psutil.virtual_memory().available, memory_limit()) - shared_bytes
+        spare_bytes = min(psutil.virtual_memory().available, machine.memory_bytes()) - shared_bytes
         workers = max(1, min(cores, int(spare_bytes / max(worker_bytes, 1))))
     busy = min(workers, -(-len(indices) // BATCH_SCANS))
     require_memory(shared_bytes + busy * worker_bytes, "use fewer workers")
@@ -95,27 +95,12 @@ def require_scan_fits(setup: Setup) -> None:
 
 def require_memory(needed: float, remedy: str = _SMALLER_CUBES) -> None:
     """Refuse work that needs more memory than this process may have."""
-    _require("memory", needed, memory_limit(), remedy)
+    _require("memory", needed, machine.memory_bytes(), remedy)
 
 
 def require_disk(folder: Path, needed: float, remedy: str = _SMALLER_CUBES) -> None:
     """Refuse work that needs more space than a folder's disk has left."""
     _require("disk", needed, shutil.disk_usage(folder).free, f"free some, or {remedy}")
-
-
-def memory_limit() -> int:
-    """Return the machine's memory, or the lower limit of a container or a batch job."""
-    limits = [psutil.virtual_memory().total]
-    with suppress(OSError):
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
-            _, controller, name = line.split(":", 2)
-            if file := {"": "memory.max", "memory": "memory.limit_in_bytes"}.get(controller):
-                own = Path(name.lstrip("/"))
-                for group in (own, *own.parents):
-                    with suppress(OSError, ValueError):
-                        path = Path("/sys/fs/cgroup", controller, group, file)
-                        limits.append(int(path.read_text()))
-    return min(limits)
 
 
 def _require(what: str, needed: float, there: float, remedy: str) -> None:

@@ -1,6 +1,5 @@
 """Runs a pass, and folds its results in a fixed order with few of them in memory."""
 
-import os
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
@@ -9,6 +8,7 @@ from typing import Protocol
 
 from threadpoolctl import threadpool_limits
 
+from pixiefw.core.base import machine
 from pixiefw.core.base.errors import ConfigError
 from pixiefw.core.engine.ordering import in_order
 from pixiefw.core.engine.processing import Fits, Fold, Job, Partial
@@ -25,7 +25,7 @@ class Executor(Protocol):
 
 def local_cores() -> int:
     """Return the number of cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return machine.cores()
 
 
 def require_workers(workers: int | None) -> None:

@@ -41,10 +41,11 @@ def pixel_coords(nside: int) -> dict[str, Any]:
         "grid_mapping_name": "healpix",
         "indexing_scheme": "ring",
         "refinement_level": nside.bit_length() - 1,
-        "frame": "ecliptic",
     }
+    # CF has no celestial frames, and its readers refuse unknown attributes of `crs`.
+    attrs = {"standard_name": "healpix_index", "frame": "ecliptic"}
     return {
-        "pixel": ("pixel", np.arange(12 * nside**2), {"standard_name": "healpix_index"}),
+        "pixel": ("pixel", np.arange(12 * nside**2), attrs),
         "crs": ((), np.int32(0), crs),
     }
 

@@ -27,7 +27,7 @@ def provenance(config: RunConfig) -> dict[str, Any]:
     registry = Registry(config.plugins)
     origins = {f"{p.kind}/{p.name}": registry.origin(p) for p in config.all_plugins()}
     return {
-        "Conventions": "CF-1.13",
+        "Conventions": f"pixiefw-{FORMAT_VERSION}",
         "format_version": FORMAT_VERSION,
         "pixiefw_version": version("pixiefw"),
         "seed": config.seed,

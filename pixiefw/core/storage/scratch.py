@@ -3,23 +3,22 @@
 import hashlib
 import json
 import logging
-import os
 import shutil
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
-import filelock
-
+from pixiefw.core.base import machine
 from pixiefw.core.base.errors import ConfigError, Interrupted
-from pixiefw.core.storage import checkpoint_files
+from pixiefw.core.storage import checkpoint_files, disk
 from pixiefw.core.storage.provenance import differences
 from pixiefw.core.storage.store import STORE_NAME, is_taken, recover
 
 T = TypeVar("T")
 _IDENTITY = "identity.json"
+_PROCESSORS = "processors.txt"
 _SHOWN_DIFFERENCES = 12
 log = logging.getLogger("pixiefw")
 
@@ -29,6 +28,8 @@ class Scratch:
     """Named values that outlive the process. With no folder, nothing is kept."""
 
     folder: Path | None = None
+    require_held: Callable[[], None] = field(default=lambda: None)
+    """Raises if another run has taken the folder over."""
 
     def keep(self, name: str, compute: Callable[["Scratch"], T]) -> T:
         """Return the value saved as `name`; or compute it, with scratch of its own, and save it."""
@@ -36,7 +37,7 @@ class Scratch:
             return compute(self)
         own = self._path(name).with_suffix("")
         if (kept := self.load(name)) is None:
-            kept = [compute(Scratch(own))]
+            kept = [compute(replace(self, folder=own))]
             self.save(name, kept)
         shutil.rmtree(own, ignore_errors=True)
         value: T = kept[0]
@@ -61,6 +62,7 @@ class Scratch:
         """Start to `save`. The value may then change while the returned function ends it."""
         if self.folder is None:
             return lambda: None
+        self.require_held()
         path = self._path(name)
         draft = path.with_suffix(".partial")
         with _writing(draft):
@@ -68,6 +70,11 @@ class Scratch:
             with draft.open("wb") as file:
                 checkpoint_files.dump(value, file)
         return lambda: _commit(draft, path)
+
+    @property
+    def processors(self) -> list[str]:
+        """The kinds of processor that this work has run on, in order."""
+        return _processors(self.folder) if self.folder else [machine.processor()]
 
     @property
     def nbytes(self) -> int:
@@ -97,29 +104,22 @@ def claim(
     if folder is None:
         yield Scratch()
         return
-    lock = filelock.FileLock(folder / ".lock", blocking=False)
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        lock.acquire()
-    except filelock.Timeout:
-        raise ConfigError(f"another run is writing to {folder}; choose another folder") from None
-    except OSError as error:
-        raise ConfigError(f"cannot write to {folder}: {error.strerror}") from None
-    try:
+    with disk.locked(folder) as require_held:
         recover(folder / product)
         work = folder / f"{product}.unfinished"
         taken = folder / product if is_taken(folder / product, keep) else None
         resumed = _take_over(work, taken, json.dumps(identity), overwrite)
         try:
-            yield Scratch(work)
+            _note_processor(work)
+            yield Scratch(work, require_held)
         except BaseException:
+            require_held()
             # With nothing to resume from, a mended config need not be refused.
             if not resumed and not any(work.rglob("*.saved")):
                 _discard(work)
             raise
+        require_held()
         _discard(work)
-    finally:
-        lock.release()
 
 
 def _take_over(work: Path, taken: Path | None, identity: str, overwrite: bool) -> bool:
@@ -148,9 +148,31 @@ def _take_over(work: Path, taken: Path | None, identity: str, overwrite: bool) -
     with _writing(draft):
         _discard(work)
         work.mkdir()
-        draft.write_text(identity)
+        draft.write_text(identity, "utf-8")
     _commit(draft, path)
     return False
+
+
+def _processors(work: Path) -> list[str]:
+    path = work / _PROCESSORS
+    return path.read_text("utf-8").splitlines() if path.exists() else []
+
+
+def _note_processor(work: Path) -> None:
+    """Warn, but go on: a requeued job cannot choose its node, and the change is harmless."""
+    before, now = _processors(work), machine.processor()
+    if before and before[-1] != now:
+        log.warning(
+            "This run began on another kind of processor (%s, now %s). Its noise can differ from "
+            "an unbroken run's by about 1e-6 σ",
+            before[-1],
+            now,
+        )
+    if before[-1:] != [now]:
+        draft = work / f"{_PROCESSORS}.partial"
+        with _writing(draft):
+            draft.write_text("\n".join([*before, now]), "utf-8")
+        _commit(draft, work / _PROCESSORS)
 
 
 def _discard(work: Path) -> None:
@@ -161,9 +183,9 @@ def _discard(work: Path) -> None:
 
 def _commit(draft: Path, path: Path) -> None:
     with _writing(draft):
-        with draft.open("r+b") as file:
-            os.fsync(file)
+        disk.flush(draft)
         draft.replace(path)
+        disk.flush(path.parent)
 
 
 @contextmanager

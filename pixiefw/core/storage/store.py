@@ -1,5 +1,6 @@
 """The zarr store of a run. docs/store.md describes the format."""
 
+import json
 import shutil
 import warnings
 from collections.abc import Collection, Iterator, Mapping
@@ -13,6 +14,7 @@ import xarray as xr
 from zarr.codecs import BloscCodec
 
 from pixiefw.core.base.errors import ConfigError, Interrupted
+from pixiefw.core.storage import disk
 
 FORMAT_VERSION = 1
 STORE_NAME = "results.zarr"
@@ -34,15 +36,25 @@ def write(
     shutil.rmtree(draft, ignore_errors=True)
     for name in keep:
         if name not in tree.children and (folder / product / name).is_dir():
-            with xr.open_datatree(folder / product, group=name, engine="zarr") as study:
+            with xr.open_datatree(
+                folder / product,
+                group=name,
+                engine="zarr",
+                consolidated=is_indexed(folder / product),
+            ) as study:
                 tree = tree.assign({name: study.load().map_over_datasets(_plain)})
+    names = (f"{node.path}/{name}" for node in tree.subtree for name in ("", *node.variables))
+    # zarr garbles the index of groups whose names differ only in case, so those get none.
+    indexed = not disk.case_clash(names, folder)
     fast = {"compressors": COMPRESSOR}
     encoding = {node.path: dict.fromkeys(node.data_vars, fast) for node in tree.subtree}
     try:
         # The pool's exit waits for its threads, so none writes after a failure.
         with writing(folder / product), ThreadPoolExecutor(workers) as pool:
             with dask.config.set(scheduler="threads", pool=pool):
-                _with_portable_text(tree).to_zarr(draft, encoding=encoding, zarr_format=3)
+                _with_portable_text(tree).to_zarr(
+                    draft, encoding=encoding, zarr_format=3, consolidated=indexed
+                )
             publish(draft, folder / product)
     finally:
         shutil.rmtree(draft, ignore_errors=True)
@@ -61,12 +73,14 @@ def writing(store: Path) -> Iterator[None]:
 
 
 def publish(draft: Path, final: Path) -> None:
-    """Give a whole store its name."""
+    """Give a whole store its name, once it is on the disk: its checkpoint is deleted next."""
+    disk.flush(*draft.rglob("*"), draft)
     old = final.with_name(f"{final.name}.old")
     if final.exists():
         shutil.rmtree(old, ignore_errors=True)
         final.rename(old)
     draft.rename(final)
+    disk.flush(final.parent)
     shutil.rmtree(old, ignore_errors=True)
 
 
@@ -84,6 +98,11 @@ def is_taken(store: Path, keep: Collection[str]) -> bool:
     return any(path.name not in (*keep, "zarr.json") for path in store.iterdir())
 
 
+def is_indexed(store: Path) -> bool:
+    """Return whether a store has consolidated metadata."""
+    return bool(json.loads((store / "zarr.json").read_bytes()).get("consolidated_metadata"))
+
+
 def open_results(path: str | Path) -> xr.DataTree:
     """Open the results in an output folder. Arrays are read when they are used."""
     path = Path(path)
@@ -93,7 +112,7 @@ def open_results(path: str | Path) -> xr.DataTree:
         if (path / f"{STORE_NAME}.unfinished").exists():
             hint = "its run is still going, or was stopped and resumes with the same command"
         raise ConfigError(f"{path} holds no finished {STORE_NAME}; {hint}")
-    tree = xr.open_datatree(store, engine="zarr", chunks=None)
+    tree = xr.open_datatree(store, engine="zarr", chunks=None, consolidated=is_indexed(store))
     found = tree.attrs.get("format_version")
     if not isinstance(found, int):
         raise ConfigError(f"{store} was not written by pixiefw")

@@ -11,7 +11,7 @@ import zarr
 
 from pixiefw.core.base.errors import ConfigError
 from pixiefw.core.extend.config import RunConfig
-from pixiefw.core.storage import store
+from pixiefw.core.storage import disk, store
 from pixiefw.core.storage.provenance import identity, provenance
 from pixiefw.core.storage.scratch import Scratch, claim
 
@@ -44,6 +44,7 @@ def produce(
                 "or replace it with --overwrite (overwrite=True in Python)"
             )
         dataset = make(scratch).assign_attrs(attrs)
+        scratch.require_held()
         store.write(store.as_tree({group: dataset}, attrs), out, 1, product)
         _join(out / product, group, out / store.STORE_NAME)
     return dataset
@@ -54,10 +55,13 @@ def _join(new: Path, group: str, results: Path) -> None:
     with store.writing(results):
         if not results.exists():
             new.rename(results)
+            disk.flush(results.parent)
             return
+        index = zarr.consolidate_metadata if store.is_indexed(results) else lambda _: None
         if (results / group).exists():
             (results / group).rename(new / "replaced")
-            zarr.consolidate_metadata(results)
+            index(results)
         (new / group).rename(results / group)
-        zarr.consolidate_metadata(results)
+        index(results)
+        disk.flush(results / "zarr.json", results)
         shutil.rmtree(new)

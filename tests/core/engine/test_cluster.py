@@ -17,6 +17,7 @@ from distributed import Client
 from helpers import WHITE, tiny
 
 import pixiefw
+from pixiefw.core.base import machine
 from pixiefw.core.engine import cluster as module
 
 PLUGIN = """
@@ -102,6 +103,15 @@ def test_a_plugin_that_a_worker_lacks_is_caught_before_the_run(cluster, monkeypa
     monkeypatch.setattr(module, "checksum", lambda _: "sha256:0")
     with pytest.raises(pixiefw.PluginError, match="another version of effect 'trap'"):
         pixiefw.run(config, scheduler=cluster.address)
+
+
+def test_a_worker_with_another_kind_of_processor_is_announced(cluster, monkeypatch, caplog):
+    pixiefw.run(tiny(), scheduler=cluster.address)
+    assert "processor" not in caplog.text
+    theirs = machine.processor()
+    monkeypatch.setattr(machine, "processor", lambda: "riscv64 generic")
+    pixiefw.run(tiny(mission={"scans": 8}), scheduler=cluster.address)
+    assert caplog.text.count(f"A worker has another kind of processor ({theirs};") == 1
 
 
 def test_a_killed_worker_changes_no_bit(cluster):

@@ -7,6 +7,9 @@ from pathlib import Path
 
 import pytest
 import xarray as xr
+import xdggs
+from astropy import units
+from helpers import tiny
 
 import pixiefw
 from pixiefw import export
@@ -49,6 +52,16 @@ def test_the_recording_still_gives_its_cube(folder):
     stored = pixiefw.open_results(folder / "replay")
     for path in ("sky/distortion", "gaps"):
         xr.testing.assert_allclose(found[path].to_dataset(), stored[path].to_dataset(), atol=1e-3)
+
+
+def test_a_new_cube_decodes_as_healpix_and_its_units_parse(tmp_path):
+    pixiefw.run(tiny(), tmp_path, workers=1)
+    with xr.open_datatree(tmp_path / "results.zarr") as results:
+        cube = results["sky/distortion"].to_dataset()
+        assert "CF" not in results.attrs["Conventions"]  # its units lack the jansky
+    grid = xdggs.decode(cube, convention="cf").dggs
+    assert (grid.grid_info.nside, grid.grid_info.nest, cube.pixel.frame) == (2, False, "ecliptic")
+    assert units.Unit(cube.I.units) == units.Jy / units.sr
 
 
 def test_a_newer_format_is_refused(tmp_path):

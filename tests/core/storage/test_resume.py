@@ -13,6 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pixiefw
+from pixiefw.core.base import machine
 from pixiefw.core.engine import runner
 from pixiefw.core.engine.processing import Job
 from pixiefw.core.extend.registry import Registry
@@ -184,6 +185,15 @@ def test_a_damaged_checkpoint_is_not_believed(folder, resume, caplog):
     assert "is damaged" in caplog.text
 
 
+@pytest.mark.usefixtures("stopped")
+def test_resuming_on_another_kind_of_processor_is_announced(folder, monkeypatch, caplog):
+    first = machine.processor()
+    monkeypatch.setattr(machine, "processor", lambda: "riscv64 generic")
+    results = pixiefw.run(folder / "run.json", folder / "out", workers=1)
+    assert f"another kind of processor ({first}, now riscv64 generic)" in caplog.text
+    assert json.loads(results.attrs["processors"]) == [first, "riscv64 generic"]
+
+
 def test_a_run_keeps_the_budget_in_its_store_even_if_killed_between_renames(tmp_path):
     budget = xr.Dataset({"bias": ("effect", [1.0])}, {"effect": ["a"]}, {"seed": 5})
     store.write(store.as_tree({"budget/y": budget}, {"format_version": 1}), tmp_path, 1)
@@ -245,7 +255,7 @@ def test_a_run_too_large_for_the_disk_is_refused(tmp_path, monkeypatch):
 
 
 def test_a_scan_too_large_for_memory_is_not_tried(monkeypatch):
-    monkeypatch.setattr("pixiefw.core.engine.cost.memory_limit", lambda: 4e9)
+    monkeypatch.setattr("pixiefw.core.base.machine.memory_bytes", lambda: 4e9)
     monkeypatch.setattr(Job, "run", None)
     config = tiny(mission={"spins_per_scan": 2**18, "orbit_days": 1e4})
     with pytest.raises(pixiefw.ConfigError, match=r"GB of memory.*lower mission\.spins_per_scan"):
