@@ -1,7 +1,5 @@
 """Configs from TOML, YAML, presets and dictionaries."""
 
-import re
-import tomllib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from importlib.resources import files
@@ -12,27 +10,16 @@ from pydantic import ValidationError
 
 from pixiefw.core.base.errors import ConfigError, PluginError, suggest
 from pixiefw.core.base.model import InputFile, Model, explain
-from pixiefw.core.extend.plugin import Plugin
 from pixiefw.core.extend.registry import Registry
 from pixiefw.core.extend.sources import Source
+from pixiefw.readers.overrides import name_of, override, rebuilt
+from pixiefw.readers.overrides import parse_override as parse_override
 from pixiefw.readers.spelling import respell, spelled
-from pixiefw.readers.text import read_text
+from pixiefw.readers.syntax import copied, parse_file
 from pixiefw.schema.config import Config
 
 ConfigLike = str | Path | Mapping[str, Any] | Config
-MAX_CONFIG_BYTES = 10_000_000
 _DEFAULT_SOURCE, _DEFAULT_MAPPER = "sky", "fts"
-_ALTERNATIVES = {"mission.days": "scans", "mission.scans": "days"}
-_HINTS = {
-    "[“”‘’]": 'write straight quotes, such as "this"',
-    "[\xa0\u200b]": "the line holds a no-break or zero-width space; type it again",
-    r'"[^"]*\\': "write a path with forward slashes",
-    r"=\s*-?\d+,\d": "write numbers with a decimal point and no thousands marks",
-    r"=\s*-?(\.\d|\d+\.(?!\d))": "write a digit on each side of the decimal point",
-    r"=\s*(True|False|TRUE|FALSE)": "write true and false in lower case",
-    r"=\s*[A-Za-z]": "put text in quotes",
-    r"^ *\t.*:": "indent with spaces, not tabs",
-}
 
 
 class _PluginFiles(Model):
@@ -61,103 +48,72 @@ def naming(config: ConfigLike) -> Iterator[None]:
 def load_config(config: ConfigLike, overrides: Mapping[str, Any] | None = None) -> Config:
     """Validate a config, and fill in its defaults.
 
-    `config` is a TOML or YAML file, the name of a preset, or a dictionary of the same
-    shape, in which plugins may also be given as objects. `overrides` maps dotted keys,
-    such as ``"mission.days"`` or ``"effects.one_over_f.knee_hz"``, to values.
+    Parameters
+    ----------
+    config
+        A TOML, YAML or JSON file, the name of a preset, or a dictionary of the same shape.
+        In a dictionary, plugins may also be given as objects.
+    overrides
+        New values by dotted key, such as ``"mission.days"``. An entry of a list is named by
+        its label, its type or its position, as in ``"effects.one_over_f.knee_hz"``.
+
+    Returns
+    -------
+    Config
+        An immutable config, which every function that takes a config accepts.
+
+    Examples
+    --------
+    >>> import pixiefw
+    >>> pixiefw.load_config("demo", {"mission.days": 30}).mission.days
+    30.0
     """
     if isinstance(config, Config) and not overrides:
         return config
-    data, folder = _read(config)
+    data, folder, remark = _read(config)
     try:
-        data = respell(data, Config, None)
-        _add_defaults(data)
-        for key, value in (overrides or {}).items():
-            _override(data, key, value)
-        data = respell(data, Config, None)
-        _add_defaults(data)
-        context: dict[str, Any] = {"folder": folder}
-        local = _PluginFiles.model_validate({"plugins": data.get("plugins", ())}, context=context)
-        context["registry"] = registry = Registry(local.plugins)
-        _expand_all_jackknives(data, registry)
-        data = _completed_by_source(respell(data, Config, registry), context)
-        return Config.model_validate(data, context=context)
+        return _validated(copied(data), overrides or {}, {"folder": folder})
     except ValidationError as error:
         lines = explain(error)
-        raise ConfigError("\n".join(f"{_origin(config)}: {line}" for line in lines)) from None
     except ConfigError as error:
-        raise ConfigError(f"{_origin(config)}: {error}") from None
+        lines = str(error).split("\n")
+    raise ConfigError("\n".join(f"{_origin(config)}: {line}" for line in lines) + remark)
 
 
-def parse_override(text: str) -> tuple[str, Any]:
-    """Split ``key=value``. The value is read as TOML, or else is plain text."""
-    key, equals, value = text.partition("=")
-    if not equals:
-        raise ConfigError(f"--set {text}: write it as key=value, such as mission.days=30")
-    try:
-        return key.strip(), tomllib.loads(f"value = {value}")["value"]
-    except tomllib.TOMLDecodeError:
-        return key.strip(), value.strip()
+def _validated(data: Any, overrides: Mapping[str, Any], context: dict[str, Any]) -> Config:
+    data = respell(data, Config, None)
+    _add_defaults(data)
+    # The plugin files come first, since the other keys may name what is in them.
+    first = [key for key in overrides if key.partition(".")[0].strip().lower() == "plugins"]
+    for key in first:
+        override(data, key, overrides[key], None)
+    local = _PluginFiles.model_validate({"plugins": data.get("plugins", ())}, context=context)
+    context["registry"] = registry = Registry(local.plugins)
+    for key in (key for key in overrides if key not in first):
+        override(data, key, overrides[key], registry)
+    data = respell(rebuilt(data, context), Config, None)
+    _add_defaults(data)
+    _expand_all_jackknives(data, registry)
+    data = _completed_by_source(respell(data, Config, registry), context)
+    return Config.model_validate(data, context=context)
 
 
-def _read(config: ConfigLike) -> tuple[dict[str, Any], Path]:
+def _read(config: ConfigLike) -> tuple[dict[str, Any], Path, str]:
+    """Return the tables, the folder that paths start from, and the remark of `parse_file`."""
     if not isinstance(config, str | Path):
-        return _copy(dict(config)), Path.cwd()
+        return dict(config), Path.cwd(), ""
     path = Path(config).expanduser()
     if not path.is_file():
         if str(config) not in presets():
             hint = suggest(str(config), presets())
             raise ConfigError(f"{config}: there is no such file, and no such preset. {hint}")
         path = presets()[str(config)]
-    data = _parse(path)
-    if not isinstance(data, dict):
-        raise ConfigError(f"{path}: must hold keys and values; `pixiefw init` writes an example")
-    return _copy(data), path.resolve().parent
-
-
-def _parse(path: Path) -> Any:
-    if path.suffix.lower() not in (".toml", ".yaml", ".yml", ".json"):
-        raise ConfigError(f"{path}: the name must end in .toml, .yaml, .yml or .json")
-    text = read_text(path, MAX_CONFIG_BYTES)
-    if path.suffix.lower() == ".toml":
-        try:
-            return tomllib.loads(text)
-        except tomllib.TOMLDecodeError as error:
-            raise ConfigError(f"{path}: is not valid TOML: {error}{_hint(text, error)}") from None
-    from ruamel.yaml import YAML
-    from ruamel.yaml.error import YAMLError
-
-    try:
-        # YAML 1.2 reads 1e-4 as a number, and refuses a key that is given twice.
-        return YAML(typ="safe", pure=True).load(text)
-    except YAMLError as error:
-        kind = "JSON" if path.suffix.lower() == ".json" else "YAML"
-        mark = getattr(error, "problem_mark", None)
-        cause = f"line {mark.line + 1}: {getattr(error, 'problem', '')}" if mark else error
-        raise ConfigError(f"{path}: is not valid {kind}: {cause}{_hint(text, cause)}") from None
-
-
-def _hint(text: str, error: object) -> str:
-    """Return the likely cause of a syntax error, from the line that its message names."""
-    match = re.search(r"line (\d+)", str(error))
-    line = text.rstrip().split("\n")[: int(match[1]) if match else None][-1]
-    return next((f"; {hint}" for pattern, hint in _HINTS.items() if re.search(pattern, line)), "")
-
-
-def _copy(value: Any) -> Any:
-    """Copy tables and lists, so that overrides reach neither the caller's nor a YAML alias."""
-    if isinstance(value, Mapping):
-        return {key: _copy(item) for key, item in value.items()}
-    return [_copy(item) for item in value] if isinstance(value, list | tuple) else value
-
-
-def _name(entry: Any, key: str) -> Any:
-    if isinstance(entry, Plugin):
-        return entry.label if key == "label" else entry.name
-    return entry.get(key) if isinstance(entry, dict) else None
+    data, remark = parse_file(path)
+    return data, path.resolve().parent, remark
 
 
 def _type(entry: Any) -> str:
-    return str(_name(entry, "type")).strip().lower()
+    return str(name_of(entry, "type")).strip().lower()
 
 
 def _expand_all_jackknives(data: dict[str, Any], registry: Registry) -> None:
@@ -201,38 +157,3 @@ def _add_defaults(data: dict[str, Any]) -> None:
     steps = data.setdefault("transforms", [])
     if isinstance(steps, list) and all(_type(step) != _DEFAULT_MAPPER for step in steps):
         steps.append({"type": _DEFAULT_MAPPER})
-
-
-def _override(data: dict[str, Any], key: str, value: Any) -> None:
-    node: Any = data
-    parts = key.split(".")
-    for depth, part in enumerate(parts):
-        slot: Any = part
-        if isinstance(node, list):
-            slot = _position(node, part, key)
-        elif not isinstance(node, dict):
-            raise ConfigError(f"cannot set {key}: {'.'.join(parts[:depth])} is not a table")
-        else:
-            slot = spelled(part, node)
-        if depth == len(parts) - 1:
-            node[slot] = _copy(value)
-        else:
-            child = node[slot] if isinstance(node, list) else node.get(slot, {})
-            if isinstance(child, Plugin):
-                child = {"type": child.name, **dict(child)}
-            node[slot] = _copy(dict(child) if isinstance(child, Model) else child)
-            node = node[slot]
-    if key.lower() in _ALTERNATIVES and value is not None:
-        node.pop(_ALTERNATIVES[key.lower()], None)
-
-
-def _position(entries: list[Any], part: str, key: str) -> int:
-    if part.isdecimal() and int(part) < len(entries):
-        return int(part)
-    names = [str(_name(entry, "label") or _name(entry, "type")) for entry in entries]
-    part = spelled(part, names)
-    if names.count(part) > 1:
-        raise ConfigError(f"cannot set {key}: {part!r} is listed twice; use its position, from 0")
-    if part not in names:
-        raise ConfigError(f"cannot set {key}: the list has no {part!r}. {suggest(part, names)}")
-    return names.index(part)

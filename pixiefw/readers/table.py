@@ -4,7 +4,7 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,7 +12,8 @@ import numpy as np
 
 from pixiefw.core.base.arrays import Floats
 from pixiefw.core.base.errors import ConfigError, suggest
-from pixiefw.readers.text import read_text
+from pixiefw.readers.header import is_unit, key_of, read_header, split_cells, without_unit
+from pixiefw.readers.text import odd_space, read_text
 
 MAX_TABLE_BYTES = 100_000_000
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?")
@@ -22,11 +23,15 @@ _BAD_VALUE = re.compile(r"(?i)\W*(\d+|inf|infinity)\W*|#.*|.*\s[-+]?\d+[.,]\d+")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 # A spreadsheet's error, such as #DIV/0! or #N/A, is a value and not a comment.
 _COMMENT = re.compile(r'[ \t"]*(#(?![A-Z/0]+[!?]|N/A|#*[,;\t] *[-+.\d])|[%!]|//)')
-_UNIT = re.compile(
-    r"(?i)\[.*\]|-*|a\.?u\.?|arb.*|none|deg(rees?)?|rad|arc(min|sec)|counts?|adu|db|%"
-    r"|(mu|[numµμckGT])?(K|m|s|Hz|V|W|A|Jy)(_?(cmb|rj))?(\^?-?\d|\*\*2|²)?(/\w+)*"
-)
-_WITH_UNIT = re.compile(r"(.+?)\s*(\[.*\]|\(.*\))")
+_SPACED_THOUSANDS = re.compile(r"(?<![\d.,])\d{1,3}[\xa0\u2009\u202f]\d{3}(?!\d)")
+_OTHER_FORMATS = {
+    # A grid's header ends with ++++ and its type. A cut has a title, seven parameters, of
+    # which the third and the last three are integers, and then two or three complex numbers.
+    "a GRASP grid (.grd)": r"(?m)^\+{4}[ \t]*\n\s*1[ \t]*$",
+    "a GRASP cut (.cut)": r"\A.*\n( *\S+ +\S+ +\d+ +\S+ +-?\d +\d +[23]) *\n"
+    r" *(\S+ +){3}(\S+ +\S+ +)?\S+ *\n",
+    "a packed JCAMP-DX spectrum": r"(?m)^##XYDATA= *\(X\+\+",
+}
 _PLAIN = str.maketrans(",dD", ".ee")
 
 
@@ -37,19 +42,29 @@ class _Row(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Table(Mapping[str, Floats]):
-    """Columns by name, in lower case with _ for spaces. Each is read when it is asked for."""
+    """The columns of a table, by name. `read_table` makes one.
+
+    Names are in lower case, with _ for spaces and without a unit in brackets. A column is
+    converted to numbers when it is asked for, so the table may also have columns of text.
+
+    Examples
+    --------
+    >>> table = read_table(Path("scan.csv"))  # doctest: +SKIP
+    >>> table["delay"], table.units.get("delay")  # doctest: +SKIP
+    """
 
     path: Path
     units: dict[str, str]
-    """Those that the header gives."""
+    """Those that the header gives, as it spells them."""
     _lines: list[int]
     _cells: dict[str, list[str]]
+    _aliases: dict[str, str] = field(default_factory=dict)
 
     def __getitem__(self, name: str) -> Floats:
         return self.column(name)
 
     def __contains__(self, name: object) -> bool:
-        return name in self._cells
+        return name in self._cells or name in self._aliases
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._cells)
@@ -58,57 +73,89 @@ class Table(Mapping[str, Floats]):
         return len(self._cells)
 
     def find(self, name: str) -> str:
-        """Return the key of a column that a user has named."""
-        if (key := _key(name)) not in self:
-            key = _key(_WITH_UNIT.sub(r"\1", name))
-        if key not in self:
-            raise ConfigError(f"{self.path}: has no column {name!r}. {suggest(name, self)}")
-        return key
+        """Return the key of a column that a user has named.
+
+        Parameters
+        ----------
+        name
+            In any letter case, with or without its unit.
+        """
+        for key in (key_of(name), key_of(without_unit(name))):
+            if key in self:
+                return key if key in self._cells else self._aliases[key]
+        raise ConfigError(f"{self.path}: has no column {name!r}. {suggest(name, self)}")
 
     def column(self, name: str, *, gaps: bool = False) -> Floats:
-        """Return a column. With `gaps`, a cell that is empty, NaN or n/a gives NaN."""
+        """Return a column, with one number for each row.
+
+        Parameters
+        ----------
+        name
+            The column's key.
+        gaps
+            If true, a cell that is empty, NaN or n/a gives NaN. If false, it is refused.
+        """
+        cells = self._cells[name if name in self._cells else self._aliases[name]]
         values = np.full(len(self._lines), np.nan)
-        for row, cell in enumerate(self._cells[name]):
+        for row, cell in enumerate(cells):
             if _NUMBER.fullmatch(cell) and abs(value := float(cell.translate(_PLAIN))) < np.inf:
                 values[row] = value
             elif not (gaps and _GAP.fullmatch(cell)):
                 fault = f"{cell!r} is not a number" if cell else "a value is missing"
                 raise ConfigError(
                     f"{self.path}: line {self._lines[row]}: {fault}, in column {name!r}; "
-                    "mend or remove that line"
+                    f"correct or remove that line{odd_space(cell, self._lines[row])}"
                 )
         return values
 
 
 def read_table(path: Path, columns: Sequence[str] | None = None) -> Table:
-    """Return a table's columns.
+    """Read a table of numbers, as a script or a spreadsheet writes it.
 
-    The names are `columns` if given, or else those of the last line above the numbers
-    that has one for each column. A line of units may follow it.
+    Parameters
+    ----------
+    path
+        A text file of at most 100 MB, which may be gzipped.
+    columns
+        A name for each column. By default, the names come from the last line above the numbers
+        that has one for each column. A line of units may follow that line.
+
+    Returns
+    -------
+    Table
+        A mapping from names to arrays, with the units that the header gives.
+
+    Examples
+    --------
+    >>> read_table(Path("cl.txt"), ["l", "tt", "ee"])["tt"]  # doctest: +SKIP
     """
     text = read_text(path, MAX_TABLE_BYTES, numbers_only=True)
+    for kind, pattern in _OTHER_FORMATS.items():
+        if re.search(pattern, text[:10_000]):
+            raise ConfigError(
+                f"{path}: is {kind}, which pixiefw does not read; convert it to a plain table"
+            )
     lines = _join_quoted(text.replace("\u2212", "-").replace("\u200b", ""))
     try:
         filled = [(n, line) for n, line in enumerate(lines, 1) if _holds_data(line)]
         delimiter = _delimiter([line for _, line in filled[-40:]])
-        rows = _body([_Row(n, _split(line, delimiter)) for n, line in filled], delimiter)
+        if delimiter is None:
+            _refuse_spaced_thousands(filled)
+        rows = _body([_Row(n, split_cells(line, delimiter)) for n, line in filled], delimiter)
         cells = [list(column) for column in zip(*(row.cells for row in rows), strict=True)]
         _refuse_unclear_commas(rows)
         used = [index for index, column in enumerate(cells) if any(column)]
-        stated, units = _header(lines[: rows[0].line - 1], delimiter, used)
-        names = _names(stated, columns, len(used))
+        labels = read_header(lines[: rows[0].line - 1], delimiter, used, columns)
     except (ValueError, csv.Error) as error:
         raise ConfigError(f"{path}: {error}") from None
+    uses = Counter(label.alias for label in labels)
     return Table(
         path,
-        {name: unit for name, unit in zip(names, units, strict=True) if name and unit},
+        {label.name: label.unit for label in labels if label.name and label.unit},
         [row.line for row in rows],
-        {name: cells[index] for name, index in zip(names, used, strict=True) if name},
+        {label.name: cells[index] for label, index in zip(labels, used, strict=True) if label.name},
+        {own.alias: own.name for own in labels if own.name and own.unit and uses[own.alias] == 1},
     )
-
-
-def _key(name: str) -> str:
-    return "_".join(name.lower().split())
 
 
 def _join_quoted(text: str) -> list[str]:
@@ -125,21 +172,11 @@ def _holds_data(line: str) -> bool:
     return bool(line.strip(' \t\xa0,;|"')) and not _COMMENT.match(line)
 
 
-def _split(line: str, delimiter: str | None) -> list[str]:
-    if '"' not in line:
-        cells = line.split(" # ")[0].split(delimiter)
-    elif delimiter is None:
-        cells = re.findall(r'"[^"]*"|\S+', line.split(" # ")[0])
-    else:
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    return [cell.strip().strip('"').strip() for cell in cells]
-
-
 def _delimiter(lines: list[str]) -> str | None:
     """Return the separator that makes most of the cells numbers; None for spaces."""
 
     def score(delimiter: str | None) -> tuple[float, int]:
-        rows = [_split(line, delimiter) for line in lines]
+        rows = [split_cells(line, delimiter) for line in lines]
         rows = [row for row in rows if len(row) > 1 and any(map(_NUMBER.fullmatch, row))]
         cells = [cell for row in rows for cell in row if cell]
         share = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells) / max(len(cells), 1)
@@ -186,7 +223,7 @@ def _body(rows: list[_Row], delimiter: str | None) -> list[_Row]:
 
 def _is_spoiled(cells: list[str]) -> bool:
     """Tell a row whose first value is bad from a header, a title or a line of units."""
-    if all(cell == "1" or _UNIT.fullmatch(cell.strip("()")) for cell in cells):
+    if all(cell == "1" or is_unit(cell) for cell in cells):
         return False
     values = [_NUMBER.fullmatch(cell) or _ODD_VALUE.fullmatch(cell) for cell in cells]
     rest = (cell for cell, value in zip(cells, values, strict=True) if not value)
@@ -198,6 +235,14 @@ def _is_title(cells: list[str], gaps: int, delimiter: str | None) -> bool:
     return delimiter is None and sum(cell.isalpha() for cell in cells) - gaps > 1
 
 
+def _refuse_spaced_thousands(lines: list[tuple[int, str]]) -> None:
+    """Refuse "1 016" with a no-break space among plain ones, which would be read as two values."""
+    for number, line in lines:
+        match = None if line.isascii() else _SPACED_THOUSANDS.search(line)
+        if match and re.search(r"\S[ \t]+\S", line) and all(map(_NUMBER.fullmatch, line.split())):
+            raise ValueError(f"remove the thousands mark in {match[0]!r}{odd_space(line, number)}")
+
+
 def _refuse_unclear_commas(rows: list[_Row]) -> None:
     numbers = [(line, cell) for line, cells in rows for cell in cells if _NUMBER.fullmatch(cell)]
     commas = [(line, cell) for line, cell in numbers if "," in cell]
@@ -207,53 +252,3 @@ def _refuse_unclear_commas(rows: list[_Row]) -> None:
             f"line {commas[0][0]}: the comma in {commas[0][1]!r} may mark decimals or "
             "thousands; save the table with decimal points and no thousands marks"
         )
-
-
-def _header(
-    lines: list[str], delimiter: str | None, used: list[int]
-) -> tuple[list[str], list[str]]:
-    """Return the name and the unit of each column in use; no names if no line has them."""
-    found = (_labels(line, delimiter, used) for line in reversed(lines))
-    labels, above = (next(filter(None, found), []) for _ in range(2))
-    units = [""] * len(used)
-    bare = [re.sub(r"^\((.*)\)$", r"[\1]", label) for label in labels]
-    if above and all(label == "1" or _UNIT.fullmatch(label) for label in bare):
-        labels, units = above, [label.strip("[]-") for label in bare]
-    names = []
-    for index, label in enumerate(labels):
-        match = _WITH_UNIT.fullmatch(label)
-        if match and (_UNIT.fullmatch(match[2]) or _UNIT.fullmatch(match[2][1:-1])):
-            label, units[index] = match[1], match[2][1:-1]
-        names.append(_key(re.sub(r"^\d+:", "", label)))
-    return names, units
-
-
-def _labels(line: str, delimiter: str | None, used: list[int]) -> list[str]:
-    """Return a line's label for each column in use, if it can be their header."""
-    text = re.sub(r'^(\s*"?)[#%!/]+ *', r"\1", line)
-    if delimiter is not None and delimiter in text:
-        cells = _split(text, delimiter)
-        labels = [cells[index] if index < len(cells) else "" for index in used]
-        filled = [cell for cell in cells if cell]
-        is_unit = all(_UNIT.fullmatch(cell.strip("()")) for cell in filled)
-        if filled and (is_unit or (len(cells) > used[-1] and all(labels[1:]))):
-            return labels
-        return filled if len(filled) == len(used) else []
-    # A unit in brackets belongs to the word before it, unless the line is all units.
-    brackets = r"\[[^]]*\]|\([^)]*\)"
-    only_units = not re.sub(rf"{brackets}|[-\s]", "", text)
-    word = rf"{brackets}|\S+" if only_units else rf'"[^"]*"|[^\s[(]+(?:\s*(?:{brackets}))?\S*'
-    words = [found.strip('"') for found in re.findall(word, text)]
-    return words if len(words) == len(used) else []
-
-
-def _names(stated: list[str], columns: Sequence[str] | None, count: int) -> list[str]:
-    names = [_key(name) for name in columns or stated]
-    if len(names) != count:
-        found = f"`columns` names {len(names)}" if columns else "no header line names them"
-        raise ValueError(f"has {count} columns, but {found}; list them all in `columns`")
-    if twice := [name for name in names if name and names.count(name) > 1]:
-        raise ValueError(f"two columns are called {twice[0]!r}; name them in `columns`")
-    if any(name in stated and stated[place] != name for place, name in enumerate(names) if name):
-        raise ValueError(f"its header is {stated}, which contradicts `columns`")
-    return names

@@ -2,6 +2,8 @@
 
 import codecs
 import gzip
+import re
+import unicodedata
 import zlib
 from pathlib import Path
 
@@ -14,6 +16,26 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_SIGNATURES = {
+    rb"PK\x03\x04|\xd0\xcf\x11\xe0": "a spreadsheet or an archive",
+    rb"BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf": "compressed, but not with gzip",
+    rb"SIMPLE  = {20}T": "a FITS file",
+    rb"\x89HDF|CDF[\x01\x02\x05]": "an HDF5 or netCDF file",
+    rb"\x93NUMPY": "a NumPy file",
+    rb"\x80[\x02-\x05]": "a Python pickle",
+    rb"MATLAB \d.\d MAT-file": "a MATLAB file",
+    rb"%PDF-": "a PDF file",
+}
+_ODD_SPACE = re.compile("[\xa0\u2000-\u200d\u202f\u2060\u3000]")
+
+
+def odd_space(text: str, first_line: int = 1) -> str:
+    """Return a remark for a message, if the text holds a space that only looks like one."""
+    if not (match := _ODD_SPACE.search(text)):
+        return ""
+    line = first_line + text.count("\n", 0, match.start())
+    name = unicodedata.name(match[0]).lower()
+    return f"; line {line} holds an invisible character ({name}), so type it again"
 
 
 def read_text(path: Path, max_bytes: int, *, numbers_only: bool = False) -> str:
@@ -26,12 +48,16 @@ def read_text(path: Path, max_bytes: int, *, numbers_only: bool = False) -> str:
         with path.open("rb") as file:
             zipped = file.peek(2).startswith(b"\x1f\x8b")
             data = (gzip.GzipFile(fileobj=file) if zipped else file).read(max_bytes + 1)
-    except (OSError, EOFError, zlib.error) as error:
-        raise ConfigError(f"{path}: cannot be read: {error}") from None
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        fault = "cut short" if isinstance(error, EOFError) else "damaged"
+        raise ConfigError(f"{path}: this gzip file is {fault}; copy or download it again") from None
+    except OSError as error:
+        raise ConfigError(f"{path}: cannot be read: {error.strerror}") from None
     if len(data) > max_bytes:
         raise ConfigError(f"{path}: is over the limit of {max_bytes / 1e6:g} MB; shorten it")
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise ConfigError(f"{path}: is a spreadsheet or an archive; save it as plain text or CSV")
+    for signature, kind in _SIGNATURES.items():
+        if re.match(signature, data):
+            raise ConfigError(f"{path}: is {kind}; save it as plain text")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and data[:2].count(0) == 1:
         encoding = "utf-16-le" if data[0] else "utf-16-be"
@@ -40,4 +66,6 @@ def read_text(path: Path, max_bytes: int, *, numbers_only: bool = False) -> str:
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise ConfigError(f"{path}: line {line} is not UTF-8; save the file as UTF-8") from None
+    if "\0" in text[:1000].rstrip("\0"):
+        raise ConfigError(f"{path}: is a binary file; save it as plain text")
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")

@@ -1,3 +1,4 @@
+import gzip
 import pickle
 
 import pytest
@@ -38,7 +39,13 @@ def test_toml_and_yaml_in_any_encoding(tmp_path, name, text, encoding):
         ({"effects": [{"type": "one_over_f", "knee_hz": True}]}, "must be a number"),
         ({"effects": [{"type": "one_over_f", "knee_hz": float("nan")}]}, "finite"),
         ({"effects": [WHITE | {"label": "a"}] * 2}, "the label 'a' is used twice"),
-        ({"effects": [WHITE | {"label": "../a"}]}, "effects[0].label"),
+        (
+            {"effects": [WHITE | {"label": "../a"}]},
+            "label: must start with a letter, and hold only",
+        ),
+        ({"thermal": {"surfaces": ["Big one"]}}, "hold only the letters a to z in lower case"),
+        ({"mission": {"spins_per_scan": 10**6}}, "lower spins_per_scan"),
+        ({"a\nb": 1}, "unknown key"),
         ({"effects": [{"type": "periodic", "period_s": 1, "spin_harmonic": 1}]}, "not both"),
         ({"source": {"components": [{"type": "cmb", "rr": 1}]}}, "source.components[0].rr"),
         ({"source": {"components": [{"type": "map", "sed": "cmb", "path": "no"}]}}, "no file"),
@@ -95,3 +102,65 @@ def test_overrides_reach_tables_and_lists_and_leave_the_original():
 def test_presets_survive_a_round_trip(name):
     config = pixiefw.load_config(name)
     assert pixiefw.load_config(config.model_dump()) == config == pickle.loads(pickle.dumps(config))
+
+
+def test_files_past_the_limits_are_refused(tmp_path):
+    (tmp_path / "a.toml").write_bytes(gzip.compress(b"#" * (10**7 + 1)))
+    with pytest.raises(pixiefw.ConfigError, match="over the limit of 10 MB"):
+        pixiefw.load_config(tmp_path / "a.toml")
+
+
+def test_configs_in_any_letter_case(tmp_path):
+    (tmp_path / "a.toml").write_text(
+        'Seed = 1\n[Mission]\nMode = "Both"\nScans = 4\n[INSTRUMENT]\ndetectors = ["LX", "ry"]\n'
+        'Efficiency = {lx = 0.5}\n[Source]\nComponents = [{Type = "CMB", R = 0.1}]\n'
+        '[[Effects]]\nTYPE = "One_Over_F"\nLabel = "Pink"\nKnee_Hz = 2\n'
+    )
+    changes = {"MISSION.Days": 3, "effects.pink.SLOPE": 2, "Map.Nside": 4}
+    assert pixiefw.load_config(tmp_path / "a.toml", changes) == pixiefw.load_config(
+        {
+            "seed": 1,
+            "mission": {"mode": "both", "days": 3},
+            "instrument": {"detectors": ["Lx", "Ry"], "efficiency": {"Lx": 0.5}},
+            "map": {"nside": 4},
+            "source": {"components": [{"type": "cmb", "r": 0.1}]},
+            "effects": [{"type": "one_over_f", "label": "Pink", "knee_hz": 2, "slope": 2}],
+        }
+    )
+    with pytest.raises(pixiefw.ConfigError, match="'seed' and 'Seed' are the same key"):
+        pixiefw.load_config({"seed": 1, "Seed": 2})
+
+
+@pytest.mark.parametrize(
+    ("line", "hint"),
+    [
+        ("days = 1,5", "decimal point"),
+        ("mode = “both”", "straight quotes"),
+        ("mode = both", "in quotes"),
+        (r'path = "C:\Users"', "forward slashes"),
+    ],
+)
+def test_a_slip_in_a_config_is_explained(tmp_path, line, hint):
+    (tmp_path / "a.toml").write_text(f"seed = 1\n{line}\n", encoding="utf-8")
+    with pytest.raises(pixiefw.ConfigError, match=f"line 2.*{hint}"):
+        pixiefw.load_config(tmp_path / "a.toml")
+
+
+def test_all_jackknives_share_the_keys_that_they_have(tmp_path):
+    body = "    def bin(self, ring): ...\n    def finish(self, sums, setup): ...\n"
+    (tmp_path / "own.py").write_text(
+        "from pixiefw.api import Jackknife\n"
+        + "".join(
+            f"class {name}(Jackknife):\n    name = '{name}'\n    {field}: int = 0\n{body}"
+            for name, field in (("a", "cut"), ("b", "other"), ("c", "cut"))
+        )
+    )
+
+    def own(jackknives):
+        config = pixiefw.load_config(tiny(plugins=[tmp_path / "own.py"], jackknives=jackknives))
+        return {j.key: getattr(j, "cut", None) for j in config.jackknives if len(j.name) == 1}
+
+    assert own("all") == {"a": 0, "b": None, "c": 0}
+    assert own([{"type": "All", "cut": 5}, {"type": "c", "cut": 1}]) == {"a": 5, "b": None, "c": 1}
+    with pytest.raises(pixiefw.ConfigError, match="Did you mean 'cut'"):
+        own([{"type": "all", "cutt": 5}])

@@ -17,6 +17,11 @@ from pydantic_core import PydanticCustomError
 
 from pixiefw.core.base.errors import suggest
 
+_PATTERNS_IN_WORDS = {
+    "^[A-Za-z][A-Za-z0-9_-]*$": "the letters A to Z in either case, digits, _ and -",
+    "^[a-z][a-z0-9_]*$": "the letters a to z in lower case, digits and _",
+}
+
 
 class Model(BaseModel):
     """An immutable table that refuses unknown keys, NaN, and true or false for a number."""
@@ -70,14 +75,17 @@ InputFolder = Annotated[Path, _existing("folder")]
 """As `InputFile`, for a folder such as a zarr store."""
 
 
-def explain(error: ValidationError) -> list[str]:
-    """Return one ``key: problem`` line for each fault."""
+def explain(error: ValidationError, where: str = "") -> list[str]:
+    """Return one ``key: problem`` line for each fault. Each key starts with `where`."""
     lines = []
     for fault in error.errors():
         location = fault["loc"]
         message = fault["msg"].removeprefix("Value error, ")
+        if allowed := _PATTERNS_IN_WORDS.get(fault.get("ctx", {}).get("pattern", "")):
+            message = f"must start with a letter, and hold only {allowed}"
         if fault["type"] == "unknown_key":
-            location += (fault["ctx"]["key"],)
+            unknown = fault["ctx"]["key"]
+            location += (unknown if unknown.isprintable() else repr(unknown),)
         elif fault["type"] == "missing":
             message = "this key is required; add it"
         elif fault["type"] == "tuple_type":
@@ -85,5 +93,6 @@ def explain(error: ValidationError) -> list[str]:
         elif not isinstance(fault["input"], dict | list | tuple | BaseModel | None):
             message += f" (got {fault['input']!r})"
         key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in location)
-        lines.append(f"{key.lstrip('.')}: {message}" if key else message)
+        key = (where + key).lstrip(".")
+        lines.append(f"{key}: {message}" if key else message)
     return lines

@@ -1,13 +1,15 @@
 import gzip
+import lzma
+import pickle
 
 import numpy as np
 import pytest
-from helpers import tiny
 from hypothesis import given
 from hypothesis import strategies as st
 
 import pixiefw
 from pixiefw.api import read_table
+from pixiefw.readers.header import unit_symbol
 
 
 @given(
@@ -76,68 +78,6 @@ def test_a_bad_cell_never_costs_its_row_in_silence(tmp_path, cell, row):
         read_table(tmp_path / "t.csv")["x"]
 
 
-def test_files_past_the_limits_are_refused(tmp_path):
-    (tmp_path / "a.toml").write_bytes(gzip.compress(b"#" * (10**7 + 1)))
-    with pytest.raises(pixiefw.ConfigError, match="over the limit of 10 MB"):
-        pixiefw.load_config(tmp_path / "a.toml")
-
-
-def test_configs_in_any_letter_case(tmp_path):
-    (tmp_path / "a.toml").write_text(
-        'Seed = 1\n[Mission]\nMode = "Both"\nScans = 4\n[INSTRUMENT]\ndetectors = ["LX", "ry"]\n'
-        'Efficiency = {lx = 0.5}\n[Source]\nComponents = [{Type = "CMB", R = 0.1}]\n'
-        '[[Effects]]\nTYPE = "One_Over_F"\nLabel = "Pink"\nKnee_Hz = 2\n'
-    )
-    changes = {"MISSION.Days": 3, "effects.pink.SLOPE": 2, "Map.Nside": 4}
-    assert pixiefw.load_config(tmp_path / "a.toml", changes) == pixiefw.load_config(
-        {
-            "seed": 1,
-            "mission": {"mode": "both", "days": 3},
-            "instrument": {"detectors": ["Lx", "Ry"], "efficiency": {"Lx": 0.5}},
-            "map": {"nside": 4},
-            "source": {"components": [{"type": "cmb", "r": 0.1}]},
-            "effects": [{"type": "one_over_f", "label": "Pink", "knee_hz": 2, "slope": 2}],
-        }
-    )
-    with pytest.raises(pixiefw.ConfigError, match="'seed' and 'Seed' are the same key"):
-        pixiefw.load_config({"seed": 1, "Seed": 2})
-
-
-@pytest.mark.parametrize(
-    ("line", "hint"),
-    [
-        ("days = 1,5", "decimal point"),
-        ("mode = “both”", "straight quotes"),
-        ("mode = both", "in quotes"),
-        (r'path = "C:\Users"', "forward slashes"),
-    ],
-)
-def test_a_slip_in_a_config_is_explained(tmp_path, line, hint):
-    (tmp_path / "a.toml").write_text(f"seed = 1\n{line}\n", encoding="utf-8")
-    with pytest.raises(pixiefw.ConfigError, match=f"line 2.*{hint}"):
-        pixiefw.load_config(tmp_path / "a.toml")
-
-
-def test_all_jackknives_share_the_keys_that_they_have(tmp_path):
-    body = "    def bin(self, ring): ...\n    def finish(self, sums, setup): ...\n"
-    (tmp_path / "own.py").write_text(
-        "from pixiefw.api import Jackknife\n"
-        + "".join(
-            f"class {name}(Jackknife):\n    name = '{name}'\n    {field}: int = 0\n{body}"
-            for name, field in (("a", "cut"), ("b", "other"), ("c", "cut"))
-        )
-    )
-
-    def own(jackknives):
-        config = pixiefw.load_config(tiny(plugins=[tmp_path / "own.py"], jackknives=jackknives))
-        return {j.key: getattr(j, "cut", None) for j in config.jackknives if len(j.name) == 1}
-
-    assert own("all") == {"a": 0, "b": None, "c": 0}
-    assert own([{"type": "All", "cut": 5}, {"type": "c", "cut": 1}]) == {"a": 5, "b": None, "c": 1}
-    with pytest.raises(pixiefw.ConfigError, match="Did you mean 'cut'"):
-        own([{"type": "all", "cutt": 5}])
-
-
 @pytest.mark.parametrize("header", ["delay,signal\n", ""])
 @pytest.mark.parametrize("first", ["NaN,5", ",5", "n/a,5", "nan,nan", "NaN,5\n,6"])
 def test_a_gap_in_the_first_row_does_not_make_it_the_header(tmp_path, header, first):
@@ -160,3 +100,71 @@ def test_a_bad_first_value_is_named_with_its_line(tmp_path, row):
 def test_a_header_may_hold_a_number(tmp_path, top):
     (tmp_path / "t.csv").write_text(f"{top}\n0.5,7\n1.5,8\n2.5,9\n")
     assert list(read_table(tmp_path / "t.csv")["353"]) == [7, 8, 9]
+
+
+@pytest.mark.parametrize(
+    ("header", "name", "symbol"),
+    [
+        ("delay (microns),v", "delay", "um"),
+        ("Position [millimeters],Signal (V)", "position", "mm"),
+        ("OPD (Millimetres),v (volts)", "opd", "mm"),
+        ("z (in µm),v", "z", "um"),
+        ("z [$\\mu$m],v", "z", "um"),
+        ("z (mm optical),v", "z", "mm"),
+        ("z(inches),v", "z", "inch"),
+        ("z,v\nmicrometers,volts", "z", "um"),
+        ("z,v\n(picoseconds),(a.u.)", "z", "ps"),
+        ("delay_mm,v", "delay_mm", "mm"),
+        ("delay / cm,v", "delay_/_cm", "cm"),
+        ("Delay in nanometres,v", "delay_in_nanometres", "nm"),
+        ("x (mm),x (inches)", "x_(mm)", "mm"),
+        ("signal (forward),v", "signal_(forward)", None),
+        ("signal_in,v", "signal_in", None),
+    ],
+)
+def test_units_in_their_usual_spellings(tmp_path, header, name, symbol):
+    (tmp_path / "t.csv").write_text(f"{header}\n0.5,7\n1.5,8\n", encoding="utf-8")
+    table = read_table(tmp_path / "t.csv")
+    assert next(iter(table)) == name == table.find(header.split(",")[0])
+    assert unit_symbol(table.units.get(name, "")) == symbol
+
+
+def test_names_that_are_also_units_do_not_make_a_title_the_header(tmp_path):
+    (tmp_path / "t.csv").write_text("Run,seven\nsteps,volts\n0.5,7\n1.5,8\n")
+    table = read_table(tmp_path / "t.csv")
+    assert list(table[table.find("volts")]) == [7, 8]
+
+
+def test_a_name_with_its_unit_left_in_still_finds_the_column(tmp_path):
+    (tmp_path / "t.csv").write_text("delay (microns),v\n0.5,7\n1.5,8\n")
+    assert list(read_table(tmp_path / "t.csv")["delay_(microns)"]) == [0.5, 1.5]
+
+
+ROWS = "".join(f"{n} {n * n}.5\n" for n in range(300)).encode()
+FIELD = b" 0.1E+01 -0.2E-03  0.3E-02  0.4E-05\n" * 9
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (gzip.compress(ROWS)[:200], "gzip file is cut short"),
+        (gzip.compress(ROWS)[:-8] + bytes(8), "gzip file is damaged"),
+        (lzma.compress(ROWS), "compressed, but not with gzip"),
+        (
+            b"Field data in grid\n++++\n1\n 1 3 2 1\n 0 0\n -1 -1 1 1\n 3 3 0\n" + FIELD,
+            "GRASP grid",
+        ),
+        (b"Field data in cuts\n -0.4E+01 0.1E+01 9 0.0E+00 3 1 2\n" + FIELD, "GRASP cut"),
+        (b"##TITLE=x\n##XYDATA=(X++(Y..Y))\n1 2 3\n3 4 5\n", "JCAMP-DX"),
+        (b"SIMPLE  =                    T" + b" " * 2850, "a FITS file"),
+        (pickle.dumps([1.0]), "a Python pickle"),
+        (np.arange(1.0, 9).tobytes(), "a binary file"),
+        ("2 1\xa0016.5\n3 2\xa0500.5\n".encode(), "thousands mark.*line 1.*no-break space"),
+        ("1;5,5\n2;1\u202f016,5\n3;4,5\n".encode(), "line 2.*no-break space"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_file_that_is_not_a_table_is_named_for_what_it_is(tmp_path, content, message):
+    (tmp_path / "t.dat").write_bytes(content)
+    with pytest.raises(pixiefw.ConfigError, match=message):
+        dict(read_table(tmp_path / "t.dat", ["a", "b"]))
