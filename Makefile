@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 
-.PHONY: install demo test validate lint docs benchmark pin
+.PHONY: install demo test validate lowest lint docs benchmark pin
 
 install: $(READY)
 
@@ -25,6 +25,9 @@ test: $(READY)
 validate: $(READY)
 	$(BIN)/pytest -m full --capture no
 
+lowest:
+	$(PYTHON) scripts/try_lowest.py
+
 lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -33,6 +36,7 @@ lint: $(READY)
 
 docs: $(READY)
 	$(BIN)/python scripts/make_reference.py
+	$(BIN)/python scripts/draw_concepts.py
 	$(BIN)/mkdocs build --strict
 
 benchmark: $(READY)

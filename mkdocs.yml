@@ -1,20 +1,44 @@
 site_name: pixiefw
 theme:
-  name: readthedocs
-  highlightjs: false
-  navigation_depth: 2
+  name: material
+  font: false  # the site loads nothing from the network
+  palette: { primary: blue grey }
+  features: [navigation.sections, navigation.footer, content.code.copy]
 use_directory_urls: false
-extra_css: [tables.css]
+extra_css: [manual.css]
+hooks: [scripts/typeset_maths.py]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_options: { warn_unknown_params: false, warnings: false }
+            docstring_section_style: list
+            filters: ["!^_", "!^model_"]
+            heading_level: 3
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
 markdown_extensions:
-  - toc:
-      permalink: true
+  - pymdownx.arithmatex: { generic: true }
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: { permalink: true, toc_depth: 3 }
 validation:
   omitted_files: warn
   unrecognized_links: warn
   anchors: warn
 nav:
   - index.md
-  - Tutorial: tutorial.md
+  - Learning:
+      - instrument.md
+      - tutorial.md
+      - glossary.md
   - Using:
       - running.md
       - data.md
@@ -34,11 +58,13 @@ nav:
       - catalogue/transforms.md
       - catalogue/jackknives.md
       - catalogue/sky.md
+      - catalogue/estimators.md
   - Reference:
       - conventions.md
       - config.md
       - commands.md
       - python.md
+      - plugin_api.md
       - store.md
       - architecture.md
   - Evidence:

@@ -24,6 +24,7 @@ _RECORD = {
     "pixiefw_version",
     "format_version",
     "Conventions",
+    "processors",
 }
 
 
