@@ -41,12 +41,37 @@ def run(
 ) -> xr.DataTree:
     """Simulate a mission and return its results.
 
-    They are written to ``out/results.zarr``, or with no `out` are kept in memory.
-    `config` and `overrides` are as for `load_config`. `workers` is the number of local
-    threads, by default one for each core that memory allows; `scheduler` is the address of
-    a Dask cluster to use instead. Neither changes a bit of the result.
-
     A run that was stopped resumes from what it left in `out`.
+
+    Parameters
+    ----------
+    config
+        A TOML or YAML file, the name of a preset, or a dictionary; see `load_config`.
+    out
+        The folder for ``results.zarr``. With none, the results are kept in memory.
+    workers
+        The number of local threads. By default there is one for each core that memory allows.
+    scheduler
+        The address of a Dask cluster to use instead. Neither changes a bit of the result.
+    overrides
+        Values by dotted key, such as ``{"mission.days": 30}``.
+    overwrite
+        Replace results, or another unfinished run, in `out`.
+    progress
+        Show a progress bar on standard error.
+
+    Returns
+    -------
+    xarray.DataTree
+        The cubes under ``sky``, in Jy/sr on (frequency, pixel), and the run's other products.
+
+    Examples
+    --------
+    >>> import pixiefw
+    >>> from pixiefw.testing import tiny_config
+    >>> results = pixiefw.run(tiny_config(effects=[{"type": "white_noise"}]))
+    >>> results["sky/distortion"].I.dims
+    ('frequency', 'pixel')
     """
     job, attrs = prepare(config, overrides, workers)
     folder = None if out is None else Path(out)
@@ -96,7 +121,30 @@ def compute(
 def check(
     config: ConfigLike, *, workers: int | None = None, overrides: Mapping[str, Any] | None = None
 ) -> cost.Estimate:
-    """Validate a config and its inputs, and estimate its cost by timing a scan."""
+    """Validate a config and its inputs, and estimate its cost by timing a scan.
+
+    Parameters
+    ----------
+    config
+        A TOML or YAML file, the name of a preset, or a dictionary; see `load_config`.
+    workers
+        The number of local threads that the run would use.
+    overrides
+        Values by dotted key, such as ``{"mission.days": 30}``.
+
+    Returns
+    -------
+    Estimate
+        Its `scans`, `samples`, `passes`, `workers`, `time_s`, `memory_bytes`, `disk_bytes` and
+        `checkpoint_bytes` describe the run on this machine.
+
+    Examples
+    --------
+    >>> import pixiefw
+    >>> from pixiefw.testing import tiny_config
+    >>> pixiefw.check(tiny_config()).scans
+    4
+    """
     job, _ = prepare(config, overrides, workers)
     with naming(config), releasing(job.setup):
         return cost.estimate(job, workers, local_cores(), timed=True)
@@ -105,7 +153,19 @@ def check(
 def channels(results: xr.DataTree, mode: Mode | None = None) -> Channels:
     """Return the channel response and covariance of a run's cubes.
 
-    `mode` is needed only if the run has both.
+    Parameters
+    ----------
+    results
+        What `run` or `open_results` returned.
+    mode
+        ``"distortion"`` or ``"polarization"``. It is needed only if the run has both.
+
+    Examples
+    --------
+    >>> import pixiefw
+    >>> from pixiefw.testing import tiny_config
+    >>> round(pixiefw.channels(pixiefw.run(tiny_config())).width_ghz, 2)
+    19.21
     """
     config = json.loads(results.root.attrs["config"])
     mission = Mission(**config["mission"])

@@ -36,8 +36,31 @@ def record(
 ) -> xr.Dataset:
     """Save samples, flags and housekeeping, before any correction, as ``out/samples.zarr``.
 
-    `scans` are counted from the mission's start; by default all are saved. The source
-    `recorded` reads them back. A recording that was stopped resumes.
+    The source `recorded` reads them back. A recording that was stopped resumes.
+
+    Parameters
+    ----------
+    config
+        A TOML or YAML file, the name of a preset, or a dictionary; see `load_config`.
+    out
+        The folder to write to.
+    scans
+        The scans to save, counted from the mission's start. By default all are saved.
+    overrides
+        Values by dotted key, such as ``{"mission.days": 30}``.
+    overwrite
+        Replace an earlier recording in `out`.
+    progress
+        Show a progress bar on standard error.
+
+    Returns
+    -------
+    xarray.Dataset
+        The recording. Its `power_w` is in W on (scan, detector, stroke, sample).
+
+    Examples
+    --------
+    >>> samples = pixiefw.record("demo", "out", scans=[0, 1])  # doctest: +SKIP
     """
     chosen = {} if scans is None else {"mission.only_scans": [int(scan) for scan in scans]}
     job, attrs = prepare(config, {**(overrides or {}), **chosen}, None)

@@ -17,6 +17,16 @@ def tiny_config(**changes: Any) -> dict[str, Any]:
 
     An orbit is 64 scans, and the built-in sky ends at ℓ = 6. A table in `changes` is merged
     into the tiny one; any other value replaces its key.
+
+    Parameters
+    ----------
+    **changes
+        Top-level keys of a config.
+
+    Examples
+    --------
+    >>> tiny_config(mission={"scans": 8})["mission"]["spins_per_scan"]
+    16
     """
     tiny = {
         "seed": 1,
@@ -29,12 +39,39 @@ def tiny_config(**changes: Any) -> dict[str, Any]:
 
 
 def observe(config: ConfigLike, scan: int = 0) -> Observation:
-    """Return one scan with all its effects, before any correction."""
+    """Return one scan with all its effects, before any correction.
+
+    Parameters
+    ----------
+    config
+        A TOML or YAML file, the name of a preset, or a dictionary; see `load_config`.
+    scan
+        The scan, counted from the mission's start.
+
+    Examples
+    --------
+    >>> observe(tiny_config()).power_w.shape
+    (4, 192, 64)
+    """
     return next(observations(config, scan))
 
 
 def added_w(config: ConfigLike, scan: int = 0) -> Floats:
-    """Return what the effects add to one scan, as (detector, stroke, sample)."""
+    """Return what the effects add to one scan, as (detector, stroke, sample).
+
+    Parameters
+    ----------
+    config
+        A TOML or YAML file, the name of a preset, or a dictionary; see `load_config`.
+    scan
+        The scan, counted from the mission's start.
+
+    Examples
+    --------
+    >>> noise_w = added_w(tiny_config(effects=[{"type": "white_noise"}]))
+    >>> noise_w.shape
+    (4, 192, 64)
+    """
     return effects_w(config, scan)
 
 

@@ -5,15 +5,38 @@ from collections.abc import Iterable
 
 
 class PixiefwError(Exception):
-    """A failure whose message is all that a user needs."""
+    """A failure whose message is all that a user needs.
+
+    Examples
+    --------
+    >>> issubclass(ConfigError, PixiefwError) and issubclass(PluginError, PixiefwError)
+    True
+    """
 
 
 class ConfigError(PixiefwError, ValueError):
-    """A config, or a file that it names, cannot be used."""
+    """A config, or a file that it names, cannot be used.
+
+    The command line prints its message, and exits with status 2.
+
+    Examples
+    --------
+    >>> raise ConfigError("pitch_mm must be shorter than the stroke")  # doctest: +SKIP
+    """
 
 
 class PluginError(PixiefwError):
-    """A plugin cannot be loaded, or failed while it ran."""
+    """A plugin cannot be loaded, or failed while it ran.
+
+    The message names the plugin, its package and the scan. The plugin's own exception is the cause.
+
+    Examples
+    --------
+    >>> try:  # doctest: +SKIP
+    ...     pixiefw.run("my.toml")
+    ... except pixiefw.PluginError as error:
+    ...     print(error.__cause__)
+    """
 
 
 class Interrupted(PixiefwError):

@@ -21,31 +21,92 @@ Curve = Callable[[Floats], NDArray[Any]]
 
 
 def reduced_frequency(frequency_ghz: ArrayLike, temperature_k: float = REFERENCE_K) -> Floats:
-    """Return x = hν/kT."""
+    """Return x = hν/kT.
+
+    Parameters
+    ----------
+    frequency_ghz
+        Frequencies in GHz, of any shape. The result has the same shape.
+    temperature_k
+        The blackbody's temperature in K.
+
+    Examples
+    --------
+    >>> round(float(reduced_frequency(160.2)), 2)
+    2.82
+    """
     ghz: Floats = np.asarray(frequency_ghz, float)
     return ghz * (PLANCK_J_S * 1e9 / BOLTZMANN_J_K / temperature_k)
 
 
 def rayleigh_jeans(frequency_ghz: ArrayLike) -> Floats:
-    """Return the Jy/sr of one kelvin of brightness temperature."""
+    """Return the Jy/sr of one kelvin of brightness temperature.
+
+    Parameters
+    ----------
+    frequency_ghz
+        Frequencies in GHz, of any shape. The result has the same shape.
+
+    Examples
+    --------
+    >>> f"{rayleigh_jeans(100):.4g}"
+    '3.072e+08'
+    """
     wavenumber: Floats = np.asarray(frequency_ghz, float) * 1e9 / LIGHT_M_S
     return 2 * BOLTZMANN_J_K * wavenumber**2 / JANSKY_W_M2_HZ
 
 
 def blackbody(frequency_ghz: ArrayLike, temperature_k: float = REFERENCE_K) -> Floats:
-    """Return the Planck spectrum B in Jy/sr."""
+    """Return the Planck spectrum B in Jy/sr.
+
+    Parameters
+    ----------
+    frequency_ghz
+        Frequencies in GHz, of any shape. The result has the same shape.
+    temperature_k
+        The blackbody's temperature in K.
+
+    Examples
+    --------
+    >>> f"{blackbody(160.2):.3g}"
+    '3.84e+08'
+    """
     x = reduced_frequency(frequency_ghz, temperature_k)
     return rayleigh_jeans(frequency_ghz) * temperature_k * _x_over_expm1(x)
 
 
 def blackbody_slope(frequency_ghz: ArrayLike) -> Floats:
-    """Return ∂B/∂T at 2.725 K in Jy/sr/K."""
+    """Return ∂B/∂T at 2.725 K in Jy/sr/K.
+
+    Parameters
+    ----------
+    frequency_ghz
+        Frequencies in GHz, of any shape. The result has the same shape.
+
+    Examples
+    --------
+    >>> f"{1e-6 * blackbody_slope(217):.0f} Jy/sr for 1 µK"
+    '484 Jy/sr for 1 µK'
+    """
     x = reduced_frequency(frequency_ghz)
     return rayleigh_jeans(frequency_ghz) * _x_over_expm1(x) * (x + _x_over_expm1(x))
 
 
 def blackbody_excess(frequency_ghz: ArrayLike, delta_t_k: float) -> Floats:
-    """Return B(2.725 K + ΔT) − B(2.725 K) in Jy/sr, with no loss of digits at small ΔT."""
+    """Return B(2.725 K + ΔT) − B(2.725 K) in Jy/sr, with no loss of digits at small ΔT.
+
+    Parameters
+    ----------
+    frequency_ghz
+        Frequencies in GHz, of any shape. The result has the same shape.
+    delta_t_k
+        The difference ΔT from 2.725 K.
+
+    Examples
+    --------
+    >>> f"{blackbody_excess(217, 1e-12):.3g}"
+    '0.000484'
+    """
     x = reduced_frequency(frequency_ghz)
     shift = x * delta_t_k / (REFERENCE_K + delta_t_k)
     with np.errstate(invalid="ignore"):
@@ -63,6 +124,11 @@ class Spectrum:
     """A continuum plus unresolved lines.
 
     An imaginary part makes sine fringes where the real part makes cosine fringes.
+
+    Examples
+    --------
+    >>> glow = Spectrum(lambda ghz: 1e-6 * blackbody(ghz, 20.0))
+    >>> line = Spectrum(lines=((115.27, 1e4),))
     """
 
     continuum: Curve | None = None

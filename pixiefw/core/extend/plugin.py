@@ -24,7 +24,17 @@ class NotFiniteError(ArithmeticError):
 
 
 def require_interface(version: int) -> None:
-    """Refuse to load in a pixiefw that is too old. Call it first in a plugin package."""
+    """Refuse to load in a pixiefw that is too old. Call it first in a plugin package.
+
+    Parameters
+    ----------
+    version
+        The `INTERFACE_VERSION` of the pixiefw that the package was written for.
+
+    Examples
+    --------
+    >>> require_interface(2)
+    """
     if version > INTERFACE_VERSION:
         raise PluginError(
             f"it was built for plugin interface {version}, and this pixiefw has interface "

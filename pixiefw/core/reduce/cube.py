@@ -22,7 +22,22 @@ _CHUNK = (128, 4096)
 
 
 def bin_stokes(setup: Setup, plan: ScanPlan, stokes: Stokes, nside: int) -> Binned:
-    """Return what one ring adds to a cube."""
+    """Return what one ring adds to a cube.
+
+    Parameters
+    ----------
+    setup, plan
+        Those of the ring.
+    stokes
+        What ``ring.stokes()`` returned.
+    nside
+        The HEALPix resolution of the cube.
+
+    Examples
+    --------
+    >>> def bin(self, ring):
+    ...     return {ring.plan.mode: bin_stokes(ring.setup, ring.plan, ring.stokes(), nside=16)}
+    """
     projection = Projection(setup, plan, nside, stokes.weight)
     maps = dict(zip("IQU", map(projection.sum_ring, stokes.values), strict=True))
     projection.turn(2, maps["Q"], maps["U"])
@@ -36,7 +51,18 @@ def bin_stokes(setup: Setup, plan: ScanPlan, stokes: Stokes, nside: int) -> Binn
 
 
 def pixel_coords(nside: int) -> dict[str, Any]:
-    """Return the `pixel` and `crs` coordinates of a HEALPix map, in CF 1.13 form."""
+    """Return the `pixel` and `crs` coordinates of a HEALPix map, in CF 1.13 form.
+
+    Parameters
+    ----------
+    nside
+        The resolution of the map, which is in RING order and the ecliptic frame.
+
+    Examples
+    --------
+    >>> xr.Dataset(coords=pixel_coords(2)).sizes["pixel"]
+    48
+    """
     crs = {
         "grid_mapping_name": "healpix",
         "indexing_scheme": "ring",
@@ -51,7 +77,18 @@ def pixel_coords(nside: int) -> dict[str, Any]:
 
 
 def frequency_coords(channels: Channels) -> dict[str, Any]:
-    """Return the `frequency` coordinate, and what belongs to each channel."""
+    """Return the `frequency` coordinate, and what belongs to each channel.
+
+    Parameters
+    ----------
+    channels
+        The channels of one mode.
+
+    Examples
+    --------
+    >>> list(frequency_coords(Channels(Setup(), "distortion")))
+    ['frequency', 'passband', 'has_sky']
+    """
     ghz = channels.frequency_ghz
     has_sky = (ghz > 0) & (ghz <= channels.setup.instrument.passband.high_ghz)
     return {
@@ -62,13 +99,43 @@ def frequency_coords(channels: Channels) -> dict[str, Any]:
 
 
 def on_map(dims: tuple[str, ...], values: Any, units: str, long_name: str) -> xr.Variable:
-    """Return a variable that CF readers tie to the HEALPix grid."""
+    """Return a variable that CF readers tie to the HEALPix grid.
+
+    Parameters
+    ----------
+    dims
+        The names of its dimensions, one of which is ``"pixel"``.
+    values
+        An array with those dimensions.
+    units, long_name
+        The attributes that plots and reports show.
+
+    Examples
+    --------
+    >>> hits = on_map(("pixel",), np.ones(48), "1", "scans that crossed the pixel")
+    >>> product = xr.Dataset({"hits": hits}, pixel_coords(2))
+    """
     attrs = {"units": units, "long_name": long_name, "grid_mapping": "crs"}
     return xr.Variable(dims, values, attrs)
 
 
 def cube_dataset(setup: Setup, mode: Mode, sums: Sums) -> xr.Dataset:
-    """Return the cube of summed `bin_stokes`. Its arrays are lazy, to keep one copy in memory."""
+    """Return the cube of summed `bin_stokes`. Its arrays are lazy, to keep one copy in memory.
+
+    Parameters
+    ----------
+    setup
+        That of the run.
+    mode
+        The mode of the scans that were summed.
+    sums
+        Their sums.
+
+    Examples
+    --------
+    >>> def finish(self, sums, setup):
+    ...     return {mode: cube_dataset(setup, mode, total) for mode, total in sums.items()}
+    """
     channels = Channels(setup, mode)
     strokes = sums.read("strokes")
     scale = 1 / np.where(strokes > 0, strokes, np.nan)

@@ -104,7 +104,18 @@ def is_indexed(store: Path) -> bool:
 
 
 def open_results(path: str | Path) -> xr.DataTree:
-    """Open the results in an output folder. Arrays are read when they are used."""
+    """Open the results in an output folder. Arrays are read when they are used.
+
+    Parameters
+    ----------
+    path
+        The output folder, or the ``results.zarr`` in it. Every earlier format opens.
+
+    Examples
+    --------
+    >>> results = pixiefw.open_results("out")  # doctest: +SKIP
+    >>> spectrum_jy_sr = results["sky/distortion"].I.mean("pixel")  # doctest: +SKIP
+    """
     path = Path(path)
     store = path / STORE_NAME if (path / STORE_NAME).exists() else path
     if not (store / "zarr.json").is_file() or store.resolve().suffix in (".partial", ".old"):

@@ -108,7 +108,7 @@ def test_a_step_of_the_pipeline_is_named(base, method, spoil):
             "from pixiefw.api import Novelty",
             r"built for plugin interface 3, and this pixiefw has interface 2; upgrade pixiefw",
         ),
-        ("from pixiefw.api import Novelty", "may be built for a plugin interface newer than 1"),
+        ("from pixiefw.api import Novelty", "may be built for a plugin interface newer than 2"),
         (
             "from pixiefw.plugins.effects.readout import SpinGain\n"
             "class Mine(SpinGain):\n    name, strength = 'mine', ('amplitud',)",
