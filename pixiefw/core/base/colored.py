@@ -38,7 +38,7 @@ def add_power_law(
     """
     samples = flat(out)
     levels = max(1, int(np.ceil(np.log(rate_hz / floor_hz / 10) / np.log(_STEP))))
-    scale = density_at_1_hz * np.sqrt(rate_hz ** (1 - slope) / 2)
+    scale = random.sign * density_at_1_hz * np.sqrt(rate_hz ** (1 - slope) / 2)
     spans = [(random.scan * samples.size, (random.scan + 1) * samples.size)]
     for _ in range(levels):
         start, stop = spans[-1]

@@ -2,6 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -9,19 +10,48 @@ from pixiefw.core.base import gaussian
 from pixiefw.core.base.arrays import Floats
 
 
+class _Negated(np.random.Generator):
+    """A generator whose normal deviates have the opposite sign."""
+
+    def standard_normal(self, *args: Any, **kwargs: Any) -> Any:
+        draws: Any = super().standard_normal(*args, **kwargs)
+        return np.negative(draws, out=draws) if np.ndim(draws) else -draws
+
+    def normal(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
+        return -super().normal(np.negative(loc), scale, size)
+
+
 @dataclass(frozen=True)
 class Random:
-    """The random streams of one plugin. Keys, such as a detector's name, tell them apart."""
+    """The random streams of one plugin. Keys, such as a detector's name, tell them apart.
+
+    Parameters
+    ----------
+    seed, label, scan
+        The run's seed, the plugin's kind and label, and the index of the scan.
+    repeat
+        Another value redraws every stream but `constant`.
+    sign
+        −1 negates the normal deviates of `stream` and `add_normal`, for the second run of an
+        antithetic pair. Multiply deviates that you draw with `counter_key` by it.
+
+    Examples
+    --------
+    >>> random = Random(1, "effect/mine")
+    >>> random.constant("Lx").normal() == random.at(7).constant("Lx").normal()
+    True
+    """
 
     seed: int
     label: str
     scan: int = 0
     repeat: int = 0
-    """Redraws every stream but `constant`."""
+    sign: int = 1
 
     def stream(self, *keys: str | int) -> np.random.Generator:
         """Return a generator that is different in every scan."""
-        return np.random.default_rng(self._entropy("scan", self.scan, *keys))
+        bits = np.random.PCG64(self._entropy("scan", self.scan, *keys))
+        return _Negated(bits) if self.sign < 0 else np.random.Generator(bits)
 
     def constant(self, *keys: str | int) -> np.random.Generator:
         """Return a generator that is the same in every scan, for fixed properties."""
@@ -36,7 +66,7 @@ class Random:
 
         Several times faster than a numpy generator.
         """
-        gaussian.add(flat(out), self.counter_key("normal", self.scan, *keys), sigma)
+        gaussian.add(flat(out), self.counter_key("normal", self.scan, *keys), self.sign * sigma)
 
     def counter_key(self, *keys: str | int) -> np.uint64:
         """Return the key of a counter-based stream, the same in every scan."""
