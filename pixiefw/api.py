@@ -53,11 +53,13 @@ from pixiefw.core.reduce.observation import Observation
 from pixiefw.core.reduce.projection import Projection
 from pixiefw.core.reduce.ring import Ring, noise_variance
 from pixiefw.core.reduce.sums import Binned, Sums
+from pixiefw.core.reduce.window import map_window
 from pixiefw.core.simulate.scan import Scan, Stage
 from pixiefw.core.simulate.sky import Emission, Sky
 from pixiefw.hooks import hookimpl
 from pixiefw.nulls.null import Null
 from pixiefw.nulls.plugin import NullTest, Split
+from pixiefw.readers.cmb_spectra import cmb_spectra
 from pixiefw.readers.healpix import read_map
 from pixiefw.readers.table import Table, read_table
 
@@ -128,11 +130,13 @@ __all__ = [
     "blackbody",
     "blackbody_excess",
     "blackbody_slope",
+    "cmb_spectra",
     "cube_dataset",
     "frequency_coords",
     "gaussian_alm",
     "hookimpl",
     "kernel",
+    "map_window",
     "noise_variance",
     "nominal_load_w",
     "on_map",

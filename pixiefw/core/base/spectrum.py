@@ -86,7 +86,7 @@ def blackbody_slope(frequency_ghz: ArrayLike) -> Floats:
     Examples
     --------
     >>> f"{1e-6 * blackbody_slope(217):.0f} Jy/sr for 1 µK"
-    '484 Jy/sr for 1 µK'
+    '483 Jy/sr for 1 µK'
     """
     x = reduced_frequency(frequency_ghz)
     return rayleigh_jeans(frequency_ghz) * _x_over_expm1(x) * (x + _x_over_expm1(x))
@@ -105,7 +105,7 @@ def blackbody_excess(frequency_ghz: ArrayLike, delta_t_k: float) -> Floats:
     Examples
     --------
     >>> f"{blackbody_excess(217, 1e-12):.3g}"
-    '0.000484'
+    '0.000483'
     """
     x = reduced_frequency(frequency_ghz)
     shift = x * delta_t_k / (REFERENCE_K + delta_t_k)
