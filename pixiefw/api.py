@@ -12,7 +12,7 @@ from pixiefw.core.base.harmonics import (
     truncate_alm,
 )
 from pixiefw.core.base.jit import kernel
-from pixiefw.core.base.model import InputFile, InputFolder
+from pixiefw.core.base.model import InputFile, InputFolder, Model
 from pixiefw.core.base.randomness import Random
 from pixiefw.core.base.spectrum import (
     CO_GHZ,
@@ -101,6 +101,7 @@ __all__ = [
     "Measurement",
     "Mission",
     "Mode",
+    "Model",
     "Nside",
     "Null",
     "NullTest",
