@@ -1,6 +1,6 @@
 """The groups that commands other than `run` add to a store."""
 
-STUDIES = ("budget", "sweep", "tolerance", "matrix", "false_alarms")
+STUDIES = ("budget", "sweep", "tolerance", "requirements", "matrix", "false_alarms")
 """They have their own provenance, and outlive the run in the same store."""
 DIAGNOSIS_MATRIX = "stand_in_matrix"
 """The detection matrix that a diagnosis made for one run. It goes when that run is replaced."""

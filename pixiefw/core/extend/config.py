@@ -114,6 +114,11 @@ class RunConfig(Model):
     jackknives: Annotated[
         tuple[Annotated[SerializeAsAny[Jackknife], _by_type(Jackknife)], ...], _LABELLED
     ] = ()
+    antithetic: bool = Field(
+        False,
+        description="Negate the Gaussian noise of this repeat. The mean of the two runs has no "
+        "noise to first order.",
+    )
 
     @model_validator(mode="after")
     def _within_limits(self) -> Self:

@@ -20,7 +20,7 @@ from pixiefw.core.reduce.projection import Projection
 _EDGE = 0.97
 """The share of the passband's upper limit at which its edge begins."""
 _RINGS = 8
-_NOISE_DEGREE = 4
+_NOISE_DEGREE = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,7 +147,8 @@ def _smoothed(sigma: Floats, channels: Channels) -> Floats:
     ghz, ratio = channels.frequency_ghz[band], sigma[band] / white[band]
     if ghz.size < 2 or not ratio.all():
         return sigma
-    curve = Legendre.fit(ghz, np.log(ratio), min(_NOISE_DEGREE, ghz.size // 16))
+    # In √ν a polynomial also follows the rise of 1/f noise in the lowest channels.
+    curve = Legendre.fit(np.sqrt(ghz), np.log(ratio), min(_NOISE_DEGREE, ghz.size // 6))
     smooth = sigma.copy()
-    smooth[band] = white[band] * np.exp(curve(ghz))
+    smooth[band] = white[band] * np.exp(curve(np.sqrt(ghz)))
     return smooth
