@@ -1,4 +1,17 @@
-"""χ² of a null at each angular scale, with noise that is itself measured."""
+"""χ² of a null at each angular scale, with noise that is itself measured.
+
+A null is a table y of (sample, band) values. Without a systematic error its rows are independent,
+with a covariance C between the bands that is estimated from a finite number of noise draws.
+
+1. Whiten the bands: w = y C^(−1/2).
+2. Project w on the orthonormal templates T of each angular scale: a = Tᵀw. What no template
+   takes is the scale "fine".
+3. Find the spectra in which the sky leaks into the null (`_leaks`), and set them aside.
+4. In the other spectra, |a|² would be χ² if C were exact. `_cell` allows for the error of C.
+5. In the leaking spectra the noise says nothing of the error, so each template's amplitude is
+   compared with the scatter between patches of sky (`_robust_scores`). Each adds one degree of
+   freedom.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -25,11 +38,15 @@ class Cell:
     dof: float
     log_p: float
     band_chi2: Floats
-    """Less its expectation."""
+    """Minus its expectation."""
 
 
 def chi2_log_p(chi2: float, dof: float) -> float:
-    """Return ln p, also where p is too small for a float."""
+    """Return ln p, also where p is too small for a float.
+
+    There the tail is Γ(k, x)/Γ(k) ≈ x^(k − 1) e^(−x) / (Γ(k) (1 − (k − 1)/x)), with k = dof/2
+    and x = χ²/2.
+    """
     k, x = dof / 2, chi2 / 2
     if (p := special.gammaincc(k, x)) > 1e-290:
         return float(np.log(p))
@@ -92,7 +109,15 @@ def _cell(
     scores: Floats,
     leaks: Floats | None = None,
 ) -> Cell:
-    """Match a χ² to the mean and variance of the Hotelling–Lawley trace, and add normal scores."""
+    """Match a χ² to the mean and variance of the Hotelling–Lawley trace, and add normal scores.
+
+    With q = `count` rows, p = `free` spectra, and a covariance from n = `draws`, the sum of
+    squares T has, with s = n − p − 1,
+
+        mean = q p n / s,      2 mean² / variance = q p (s + 1)(s − 2) / ((n − 1)(s + q))
+
+    A χ² has 2 mean²/variance degrees of freedom, so T · dof/mean is taken as a χ² with that many.
+    """
     spare = draws - free - 1
     mean = count * free * draws / spare
     dof = count * free * (spare + 1) * (spare - 2) / ((draws - 1) * (spare + count))
@@ -106,7 +131,12 @@ def _cell(
 
 
 def _leaks(signs: list[Floats], brightness: Floats, bands: int, draws: float) -> Floats:
-    """Return the (band, k) spectral directions in which the scatter is more than noise."""
+    """Return the (band, k) spectral directions in which the scatter is more than noise.
+
+    The eigenvalues of the covariance of r rows of whitened noise in b bands end near
+    (1 + √(b/r))². A larger one is a leak. Each table is searched whole and then in its brightest
+    samples, after the directions that are already known have been projected out.
+    """
     found = np.zeros((bands, 0))
     bright = brightness >= np.quantile(brightness, 1 - _BRIGHT_SHARE)
     for part in (part for sign in signs for part in (sign, sign[bright])):
@@ -135,6 +165,14 @@ def _robust_scores(
     Samples are weighted down by the scatter of `sign` in their patch, and each error comes from
     leaving out one patch at a time. A leak from the finest scales is no smoother than white,
     so if `sign` is its rough part the error is `bounded`, and a smooth signal stands out.
+
+    For a template t of unit norm the amplitude is a = Σ t y. Patch g holds the share h_g = Σ_g t²
+    of the template, and gives u_g = Σ_g t y of the amplitude. Then
+
+        variance = Σ_g (u_g − h_g a)² / (1 − h_g),      freedom = 1/Σ_g h_g² − 1
+
+    and a/√variance is turned from Student's t into a normal score. A clear detection is
+    subtracted before the next scale, so that it does not inflate the errors there.
     """
     patch: Ints = np.unique(design.patch, return_inverse=True)[1]
     scatter = np.bincount(patch, sign**2) / np.bincount(patch)
@@ -165,7 +203,15 @@ def _robust_scores(
 def knee_cell(
     covariance: Floats, draws: float, channels: Channels, bands: Floats, part: str, most_hz: float
 ) -> tuple[Cell, float]:
-    """Test, one-sided, that noise has its 1/f knee below `most_hz`; and return the knee."""
+    """Test, one-sided, that noise has its 1/f knee below `most_hz`; and return the knee.
+
+    A band passes the frequency f of the samples with a power gain G(f), so its variance is
+
+        white · Σ G(f) + pink · Σ G(f)/f,      knee = pink/white
+
+    The two are fitted to the measured variances, whose covariance is 2C²/draws. The score is
+    pink − most_hz · white over its error, which unlike the ratio is Gaussian.
+    """
     setup = channels.setup
     samples = setup.instrument.samples_per_stroke
     kernels = getattr(channels.transform(np.eye(samples)), part) @ bands

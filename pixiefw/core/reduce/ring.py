@@ -216,8 +216,26 @@ class Ring:
         return [(int(mix), shares[mix]) for mix in np.flatnonzero(sizes > 1e-15 * sizes.max())]
 
     def _mix_moment(self, mix: int, m: int, points: int) -> Complexes:
+        """Return C_m and S_m of one mix of detectors, as (cos or sin, point, channel).
+
+        At a fixed delay the samples around the ring are x(α) = Σ_n X_n exp(inα). With N spins
+        in a scan the spin angle is γ = ±Nα, so a term C_m(α) cos mγ + S_m(α) sin mγ puts
+
+            X_{mN + k} = ½ (C_m ∓ i S_m)_k
+
+        into the modes around mN, where k counts the modes of the slow functions C_m and S_m.
+
+        1. Take the modes mN + k with |k| < points/2. The mode halfway between two moments
+           belongs to neither, and is dropped.
+        2. Turn mode k by πk/points, so that point j lies at α = 2π(j + ½)/points.
+        3. Sum over k by an inverse FFT. This gives ½ (C_m ∓ i S_m) at each point and delay.
+        4. Transform its real and its imaginary part from delay to frequency, and multiply by
+           2 and by ∓2.
+
+        Moment 0 is real, and needs only k ≥ 0. The last moment lies at the Nyquist frequency
+        of the strokes, where the modes mN + k and −mN + k are the same, so it has no factor 2.
+        """
         mission = self.setup.mission
-        # The mode halfway between two moments belongs to neither.
         offsets = (
             np.arange(points // 2) if m == 0 else np.fft.ifftshift(np.arange(points) - points // 2)
         )
@@ -234,7 +252,14 @@ class Ring:
         return spectra
 
     def _band(self, mix: int, modes: NDArray[Any], phase: Floats | float = 0.0) -> Complexes:
-        """Return Fourier coefficients in the ring angle, as (mode, rising delay)."""
+        """Return Fourier coefficients in the ring angle, as (mode, rising delay).
+
+        Stroke s of M is centred on α = 2π(s + ½)/M, which turns mode n of the FFT by πn/M.
+        A sample at position x in its stroke is taken (−1)ˢ·x/2 strokes from that centre, and
+        (−1)ˢ shifts a mode by M/2. So demodulation by sample is
+
+            X_n cos(πnx/M) − i X_{n + M/2} sin(πnx/M)
+        """
         if mix not in self._ring_modes:
             self._transform_along_ring(mix)
         packed = self._ring_modes[mix]

@@ -1,4 +1,16 @@
-"""The Fourier transform of a scan's samples along its ring, at each delay."""
+"""The Fourier transform of a scan's samples along its ring, at each delay.
+
+For each weighted sum of detectors, and each delay z_j, it is
+
+    X_n(z_j) = Σ_s x_s(z_j) exp(−2πi n s / M),      s = 0 … M − 1 strokes
+
+1. `_mix` sums the detectors, and reverses the odd strokes so that column j is always the same
+   delay. It writes (mix, tile, stroke, delay in the tile): the transform runs over strokes, and
+   in a plain (stroke, delay) array each of its steps would miss the cache.
+2. `transform` makes one real FFT over the strokes, in place.
+3. `pick` unpacks only the modes that are asked for. The samples are real, so modes above M/2
+   come from X_n = X*_{M − n}. Modes 0 and M/2 have no imaginary part.
+"""
 
 import ducc0
 import numpy as np
@@ -46,7 +58,7 @@ def pick(packed: Floats, modes: Ints, factor: Complexes, samples: int) -> Comple
 
 @kernel
 def _mix(power_w: Floats, weights: Floats, out: Floats) -> None:
-    """Sum detectors in order of rising delay, less the constant that would cost digits."""
+    """Sum detectors in order of rising delay, minus the constant that would cost digits."""
     detectors, strokes, samples = power_w.shape
     mixes, tiles = out.shape[:2]
     rows = np.empty((mixes, _STROKES, samples + _TILE))
