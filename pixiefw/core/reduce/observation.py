@@ -31,6 +31,8 @@ class Observation:
     """Where a correction leaves what it found in the samples, for its `measure`."""
     missing_readings: Floats | None = None
     """How many housekeeping values at each (stroke, reading) were absent, and are interpolated."""
+    delay_reading_m: Floats | None = None
+    """(stroke, sample): the delay as the mirror's sensor reads it, minus the commanded one."""
 
     @property
     def detectors(self) -> tuple[Detector, ...]:

@@ -116,3 +116,26 @@ class MirrorJitter(Injector):
     def _exponent(self, setup: Setup) -> complex:
         rate = 2 * math.pi * (self.vibration_hz or 0.0) / setup.sample_rate_hz
         return complex(-rate / (2 * self.quality), rate)
+
+
+class MirrorReading(Injector):
+    """A sensor that reads the mirror's position at every sample (§2).
+
+        reading = δz + noise
+
+    It changes no sample. `jitter_correction` uses the reading. The paper lists the position
+    among the mission's data but gives no precision; the default is our choice.
+    """
+
+    name = "mirror_reading"
+    stage = Stage.MIRROR
+    place_in_stage = 100
+
+    noise_nm: float = Field(20.0, ge=0, le=10_000, description="Rms white noise, in optical delay.")
+
+    def apply(self, scan: Scan, random: Random) -> None:
+        """Read the position."""
+        reading_m = scan.setup.pool.empty(scan.delay_error_m.shape)
+        reading_m[:] = scan.delay_error_m
+        random.add_normal(reading_m, 1e-9 * self.noise_nm)
+        scan.delay_reading_m = reading_m

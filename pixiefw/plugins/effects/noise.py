@@ -6,7 +6,7 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field, NonNegativeFloat
 
-from pixiefw.api import Injector, Random, Scan, Stage, add_power_law
+from pixiefw.api import Floats, Injector, Random, Scan, Stage, add_power_law, kernel, nominal_load_w
 
 NEP_W_RTHZ = 2e-16
 
@@ -24,6 +24,7 @@ class WhiteNoise(Injector):
     strength = ("nep_w_rthz",)
     linear_in = ("nep_w_rthz",)
     additive = True
+    detector_noise = True
 
     nep_w_rthz: NonNegativeFloat = Field(NEP_W_RTHZ, description="One-sided NEP, in W/√Hz.")
 
@@ -32,6 +33,45 @@ class WhiteNoise(Injector):
         sigma_w = self.nep_w_rthz * np.sqrt(scan.setup.sample_rate_hz / 2)
         for detector, power_w in zip(scan.detectors, scan.power_w, strict=True):
             random.add_normal(power_w, sigma_w, detector)
+
+
+class PhotonNoise(Injector):
+    """Gaussian noise in the absorbed power, which follows the load.
+
+        σ = NEP √(f_s / 2) · √(P / P₀)
+
+    P is the power of each sample, and P₀ the load from a 2.725 K blackbody. It is added before
+    `nonlinearity` and `time_constant`, so the detector's lag filters it as it does the sky.
+    The variance is taken as proportional to the power, whatever the light's spectrum.
+    """
+
+    name = "photon_noise"
+    stage = Stage.ABSORBER
+    place_in_stage = -100
+    strength = ("nep_w_rthz",)
+    linear_in = ("nep_w_rthz",)
+    detector_noise = True
+
+    nep_w_rthz: NonNegativeFloat = Field(NEP_W_RTHZ, description="One-sided NEP at P₀, in W/√Hz.")
+
+    def apply(self, scan: Scan, random: Random) -> None:
+        """Add the noise."""
+        sigma_w = self.nep_w_rthz * np.sqrt(scan.setup.sample_rate_hz / 2)
+        noise = scan.setup.pool.empty(scan.power_w.shape[1:])
+        noise[:] = 0
+        for detector, power_w in zip(scan.detectors, scan.power_w, strict=True):
+            random.add_normal(
+                noise, sigma_w / np.sqrt(nominal_load_w(scan.setup, detector)), detector
+            )
+            _add_times_root(power_w.reshape(-1), noise.reshape(-1))
+
+
+@kernel
+def _add_times_root(power_w: Floats, noise: Floats) -> None:
+    """Add the noise times the root of the power, and clear it for the next detector."""
+    for i in range(power_w.size):
+        power_w[i] += noise[i] * np.sqrt(np.float32(max(power_w[i], 0.0)))
+        noise[i] = 0.0
 
 
 class OneOverF(Injector):
