@@ -24,14 +24,6 @@ _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 # A spreadsheet's error, such as #DIV/0! or #N/A, is a value and not a comment.
 _COMMENT = re.compile(r'[ \t"]*(#(?![A-Z/0]+[!?]|N/A|#*[,;\t] *[-+.\d])|[%!]|//)')
 _SPACED_THOUSANDS = re.compile(r"(?<![\d.,])\d{1,3}[\xa0\u2009\u202f]\d{3}(?!\d)")
-_OTHER_FORMATS = {
-    # A grid's header ends with ++++ and its type. A cut has a title, seven parameters, of
-    # which the third and the last three are integers, and then two or three complex numbers.
-    "a GRASP grid (.grd)": r"(?m)^\+{4}[ \t]*\n\s*1[ \t]*$",
-    "a GRASP cut (.cut)": r"\A.*\n( *\S+ +\S+ +\d+ +\S+ +-?\d +\d +[23]) *\n"
-    r" *(\S+ +){3}(\S+ +\S+ +)?\S+ *\n",
-    "a packed JCAMP-DX spectrum": r"(?m)^##XYDATA= *\(X\+\+",
-}
 _PLAIN = str.maketrans(",dD", ".ee")
 
 
@@ -130,11 +122,6 @@ def read_table(path: Path, columns: Sequence[str] | None = None) -> Table:
     >>> read_table(Path("cl.txt"), ["l", "tt", "ee"])["tt"]  # doctest: +SKIP
     """
     text = read_text(path, MAX_TABLE_BYTES, numbers_only=True)
-    for kind, pattern in _OTHER_FORMATS.items():
-        if re.search(pattern, text[:10_000]):
-            raise ConfigError(
-                f"{path}: is {kind}, which pixiefw does not read; convert it to a plain table"
-            )
     lines = _join_quoted(text.replace("\u2212", "-").replace("\u200b", ""))
     try:
         filled = [(n, line) for n, line in enumerate(lines, 1) if _holds_data(line)]
