@@ -47,6 +47,33 @@ class Weighting:
         return np.array(parts[self.stokes])
 
 
+class Polarizer(NamedTuple):
+    """How a beam or a detector departs from the polarization that it should accept.
+
+    In place of Q it reads (1 − 2 · cross_polar)(Q cos 2ψ + U sin 2ψ).
+
+    Parameters
+    ----------
+    angle_rad
+        The angle ψ by which it is turned, from the instrument's x axis towards y.
+    cross_polar
+        The share of its response that is to the other polarization.
+
+    Examples
+    --------
+    >>> Polarizer(cross_polar=0.25).response
+    (0.5+0j)
+    """
+
+    angle_rad: float = 0.0
+    cross_polar: float = 0.0
+
+    @property
+    def response(self) -> complex:
+        """The weight of Q, plus i times the weight of U."""
+        return complex((1 - 2 * self.cross_polar) * np.exp(2j * self.angle_rad))
+
+
 class Lobe(NamedTuple):
     """A Gaussian lobe that takes a fraction of a beam's power."""
 

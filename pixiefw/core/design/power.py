@@ -14,9 +14,30 @@ def watts_per_jy_sr_ghz(setup: Setup, detector: Detector) -> float:
     return instrument.efficiency[detector] * etendue_m2_sr * JANSKY_W_M2_HZ * 1e9 / 4
 
 
+def blackbody_total(setup: Setup) -> float:
+    """Return ∫ T(ν) B(ν) dν of the 2.725 K blackbody, in Jy/sr·GHz."""
+    return setup.once("blackbody_total", lambda: Fringes(setup, BLACKBODY).total)
+
+
 def nominal_load_w(setup: Setup, detector: Detector) -> float:
-    """Return the power on a detector when both ports are at 2.725 K."""
-    total = setup.once("blackbody_total", lambda: Fringes(setup, BLACKBODY).total)
-    return (
-        watts_per_jy_sr_ghz(setup, detector) * total * sum(setup.instrument.transmission.values())
-    )
+    """Return the power on a detector when both ports are at 2.725 K.
+
+    Parameters
+    ----------
+    setup
+        The run's setup, such as ``scan.setup``.
+    detector
+        Its name.
+
+    Returns
+    -------
+    float
+        In W.
+
+    Examples
+    --------
+    >>> round(nominal_load_w(Setup(), "Lx") * 1e12)
+    158
+    """
+    ports = sum(setup.instrument.transmission.values())
+    return watts_per_jy_sr_ghz(setup, detector) * blackbody_total(setup) * ports

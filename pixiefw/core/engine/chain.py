@@ -16,7 +16,7 @@ from pixiefw.core.extend.config import RunConfig
 from pixiefw.core.extend.injector import Injector
 from pixiefw.core.extend.plugin import NotFiniteError, Plugin, nested
 from pixiefw.core.reduce.observation import Observation
-from pixiefw.core.simulate.scan import Scan, Stage
+from pixiefw.core.simulate.scan import Scan, Stage, apply_on_enough_nodes
 
 Packages = Mapping[str, str]
 """The package of each plugin, by ``kind/name``."""
@@ -65,10 +65,19 @@ class Chain:
     """Simulates scans. It remembers the end of the last one, so it serves one thread."""
 
     def __init__(
-        self, config: RunConfig, setup: Setup, packages: Packages, *, checked: bool = True
+        self,
+        config: RunConfig,
+        setup: Setup,
+        packages: Packages,
+        *,
+        checked: bool = True,
+        sampled: str = "",
     ) -> None:
-        """Unless `checked`, NaN in unflagged samples is left for the caller to find."""
-        self._checked = checked
+        """Unless `checked`, NaN in unflagged samples is left for the caller to find.
+
+        The effect labelled `sampled` has the samples as its nodes, which is slow and exact.
+        """
+        self._checked, self._sampled = checked, sampled
         self._config, self._setup, self._packages = config, setup, packages
         self._effects = sorted(config.effects, key=lambda e: (e.stage, e.place_in_stage, e.key))
         self._tails: dict[tuple[int, tuple[str, ...]], Floats] = {}
@@ -123,10 +132,17 @@ class Chain:
         self._inject(scan, effect)
 
     def _inject(self, scan: Scan, effect: Injector) -> None:
-        with blame(effect, self._packages, f"in scan {scan.plan.index}"):
-            apply: Callable[[Scan, Random], object] = effect.apply
-            if apply(scan, random_of(self._config, effect).at(scan.plan.index)) is not None:
+        method: Callable[[Scan, Random], object] = effect.apply
+
+        def apply() -> None:
+            if method(scan, random_of(self._config, effect).at(scan.plan.index)) is not None:
                 raise TypeError("apply returned a value; it must change the scan in place")
+
+        with blame(effect, self._packages, f"in scan {scan.plan.index}"):
+            if effect.stage == Stage.OPTICS:
+                apply_on_enough_nodes(scan, apply, effect.key == self._sampled)
+            else:
+                apply()
 
     def _replay(self, index: int, effects: Sequence[Injector]) -> Scan:
         """Simulate a scan for its end alone, which does not remember how it began."""

@@ -1,4 +1,4 @@
-"""The compiled loops of `render`.
+"""The compiled loops of `render_shared`.
 
 The matrix product is written out, since its factors are too thin for BLAS to be as fast.
 """
@@ -24,17 +24,16 @@ def fill(
     coefficients: Floats,
     rows: Floats,
     bounds: Ints,
-    jitter_m: Floats,
 ) -> None:
     """Write the samples of the detectors in `members`, each an index, a gain and two signs.
 
     `coefficients` is (row, stroke), and `rows` is (direction, row, sample) from the stroke's
-    middle on. `bounds` cuts the rows into products, which run over (level, fringes and their
-    slopes; I and Q; even and odd part).
+    middle on. `bounds` cuts the rows into products, which run over (level and fringes;
+    I and Q; even and odd part).
     """
     strokes, half, count = power_w.shape[1], rows.shape[2], bounds.size - 1
     planes = np.zeros((count, _STROKES, half + _PADDING))
-    work = planes.reshape(count // 4, 2, 2, _STROKES, half + _PADDING)
+    work = planes.reshape(2, 2, 2, _STROKES, half + _PADDING)
     whole = np.empty((2, 2, 2 * half + _PADDING))
     for direction in range(2):
         for first in range(direction, strokes, 2 * _STROKES):
@@ -44,8 +43,6 @@ def fill(
             for place, stroke in enumerate(range(first, min(first + 2 * _STROKES, strokes), 2)):
                 for kind, part in np.ndindex(2, 2):
                     _unfold(whole[kind, part], work[kind, part], place, half)
-                if len(work) > 2:
-                    _add_taylor_series(whole[1], work, place, jitter_m[stroke])
                 _combine(power_w, stroke, members, steady, whole)
 
 
@@ -82,21 +79,6 @@ def _unfold(out: Floats, parts: Floats, place: int, half: int) -> None:
         out[i] = even[np.uint64(half - 1 - i)] - odd[np.uint64(half - 1 - i)]
     for i in range(half):
         late[i] = even[i] + odd[i]
-
-
-@kernel
-def _add_taylor_series(fringes: Floats, work: Floats, place: int, step_m: Floats) -> None:
-    """Add to the fringes of I and Q what the jitter makes of their slopes."""
-    slope, total = np.empty(step_m.size), np.empty(step_m.size)
-    for part in range(2):
-        total[:] = 0.0
-        for order in range(len(work) - 2, 0, -1):
-            _unfold(slope, work[order + 1, part], place, step_m.size // 2)
-            scale = 1 / order
-            for i in range(total.size):
-                total[i] = (total[i] + slope[i]) * step_m[i] * scale
-        for i in range(total.size):
-            fringes[part, i] += total[i]
 
 
 @kernel

@@ -18,9 +18,9 @@ _SETTLED = 40.0
 class Temperatures:
     """Each surface relaxes exponentially towards its setpoint plus a control error."""
 
-    def __init__(self, setup: Setup, plan: ScanPlan, seed: int) -> None:
+    def __init__(self, setup: Setup, plan: ScanPlan, seed: int, sign: int) -> None:
         self._setup, self._plan = setup, plan
-        self._random = Random(seed, "thermal", plan.index)
+        self._random = Random(seed, "thermal", plan.index, sign=sign)
         thermal, mission = setup.thermal, setup.mission
         self._half_s = mission.scan_s / 2
         left = math.exp(-self._half_s / thermal.settling_s)
@@ -32,7 +32,7 @@ class Temperatures:
         self._target_k, self._gap_k = targets_k[-2:], starts_k[-2:] - targets_k[-2:]
 
     def excess_k(self, surface: str, time_s: Floats) -> Floats:
-        """Return a surface's temperature less 2.725 K, at rising times within the scan."""
+        """Return a surface's temperature minus 2.725 K, at rising times within the scan."""
         index = self._setup.thermal.index(surface)
         settling_s = self._setup.thermal.settling_s
         times_s, out = time_s.ravel(), np.empty(time_s.size)

@@ -1,6 +1,7 @@
 """What structure within the beam adds (Kogut et al. 2023, §3.2.5, §4.8)."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Self
@@ -33,6 +34,8 @@ from pixiefw.plugins.components.cmb import built_in_spectra
 
 _LONGEST_LAG_M = 0.05
 _TOLERANCE = 1e-3
+_NODE_TOLERANCE = 1e-2
+"""This bounds the last terms that the nodes hold; those that they miss are ten times smaller."""
 
 
 def _tophat(setup: Setup) -> Beam:
@@ -83,9 +86,8 @@ class SpatialInterferometry(Injector):
             for spectrum, view in zip(spectra, sky.view(weighting, scan.nodes), strict=True):
                 v = self.circular_fraction * view.intensity
                 if np.any(v) or np.any(view.q):
-                    scan.light.extend(
-                        [Light(spectrum, "A", v, view.q), Light(spectrum, "B", -v, view.q)]
-                    )
+                    light = Light(spectrum, "A", v, view.q, tolerance=_NODE_TOLERANCE)
+                    scan.light.extend([light, replace(light, port="B", intensity=-v)])
 
     def _terms(self, setup: Setup, sky: Sky) -> Iterator[tuple[Weighting, list[Spectrum]]]:
         beam = _tophat(setup)
@@ -155,5 +157,6 @@ class SmallScaleAnisotropy(Injector):
 
         sky = scan.setup.once(("small_scales", self.key), draw)
         (view,) = sky.view(_tophat(scan.setup), scan.nodes)
+        spectrum, amplitude = sky.emissions[0].spectrum, self.scale * view.intensity
         for port in scan.plan.sky_ports:
-            scan.light.append(Light(sky.emissions[0].spectrum, port, self.scale * view.intensity))
+            scan.light.append(Light(spectrum, port, amplitude, tolerance=_TOLERANCE))

@@ -13,10 +13,11 @@ from pixiefw.core.base.arrays import Floats
 from pixiefw.core.base.errors import ConfigError
 from pixiefw.core.design.mission import Mission
 from pixiefw.core.storage.store import folder_of, open_results
+from pixiefw.schema.defaults import FALSE_ALARM_RATE
 from pixiefw.schema.groups import DIAGNOSIS_MATRIX
 from pixiefw.studies.diagnosis.fingerprint import SIGMAS, Fingerprint, fingerprint
 from pixiefw.studies.diagnosis.matrix import for_tests, make_matrix, registered_effects
-from pixiefw.studies.diagnosis.table import FALSE_ALARM_RATE, Results, jackknife_table, opened
+from pixiefw.studies.diagnosis.table import Results, jackknife_table, opened
 
 _COLUMNS = ["group", "explained", "parameter", "amplitude", "low", "high", "unit"]
 _DEGENERATE = 0.02

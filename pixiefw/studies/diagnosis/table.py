@@ -11,9 +11,9 @@ from scipy import special
 from pixiefw.core.base.errors import ConfigError
 from pixiefw.core.storage.store import open_results
 from pixiefw.nulls.result import sidak
+from pixiefw.schema.defaults import FALSE_ALARM_RATE
 
 Results = xr.DataTree | str | Path
-FALSE_ALARM_RATE = 0.01
 _SCALES = {
     "mean": "sky average",
     "sky": "follows the sky",
