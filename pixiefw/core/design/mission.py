@@ -36,6 +36,8 @@ class ScanPlan:
     calibrator_port: Port | None
     """The port that the calibrator blocks; None when it is stowed."""
     calibrator_setpoint_k: float | None
+    warm: bool = False
+    """True if the calibrator is at one of `Mission.warm_calibrator_k`."""
 
     @property
     def sky_ports(self) -> tuple[Port, ...]:
@@ -87,6 +89,11 @@ class Mission(Model):
     )
     housekeeping_per_stroke: int = Field(
         4, ge=1, le=1024, description="Thermometer readings a stroke."
+    )
+    warm_calibrator_k: tuple[Annotated[float, Field(ge=1, le=50)], ...] = Field(
+        (),
+        description="Setpoints that replace `calibrator_k` in the first turns of the ports. "
+        "Those scans serve the fits, and stay out of the maps.",
     )
 
     @model_validator(mode="after")
@@ -179,6 +186,8 @@ class Mission(Model):
         mode = self.modes[slot]
         step, side = divmod(turn, len(self.calibrator_ports))
         deployed = mode == "distortion"
+        warm = step < len(self.warm_calibrator_k)
+        setpoints_k = self.warm_calibrator_k if warm else self.calibrator_k
         per_orbit = self.scans_per_orbit
         per_reversal = self.spin_reversal_orbits * per_orbit
         return ScanPlan(
@@ -188,7 +197,6 @@ class Mission(Model):
             longitude_rad=2 * np.pi * (index % per_orbit + 0.5) / per_orbit,
             spin_direction=-1 if per_reversal and index // per_reversal % 2 else 1,
             calibrator_port=self.calibrator_ports[side] if deployed else None,
-            calibrator_setpoint_k=(
-                self.calibrator_k[step % len(self.calibrator_k)] if deployed else None
-            ),
+            calibrator_setpoint_k=setpoints_k[step % len(setpoints_k)] if deployed else None,
+            warm=warm and deployed,
         )

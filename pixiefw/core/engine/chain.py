@@ -24,8 +24,14 @@ Packages = Mapping[str, str]
 
 def random_of(config: RunConfig, plugin: Plugin) -> Random:
     """Return a plugin's own streams."""
-    repeat = config.repeat if isinstance(plugin, Injector) else 0
-    return Random(config.seed, f"{plugin.kind}/{plugin.key}", repeat=repeat)
+    label = f"{plugin.kind}/{plugin.key}"
+    if not isinstance(plugin, Injector):
+        return Random(config.seed, label)
+    return Random(config.seed, label, repeat=config.repeat, sign=_sign(config))
+
+
+def _sign(config: RunConfig) -> int:
+    return -1 if config.antithetic else 1
 
 
 @contextmanager
@@ -102,7 +108,7 @@ class Chain:
     def _start(self, index: int) -> Scan:
         # Seeds are below 2⁶³, so each repeat has thermal errors that no other seed has.
         seed = self._config.seed + (self._config.repeat << 63)
-        scan = Scan(self._setup, self._setup.mission.plan(index), seed)
+        scan = Scan(self._setup, self._setup.mission.plan(index), seed, _sign(self._config))
         source = self._config.source
         with blame(source, self._packages, f"in scan {index}"):
             source.fill(scan, random_of(self._config, source).at(index))
@@ -174,6 +180,7 @@ class Chain:
             scan.housekeeping,
             scan.flags,
             missing_readings=scan.missing_readings,
+            delay_reading_m=scan.delay_reading_m,
         )
 
     def _name_culprit(self, index: int, effects: Sequence[Injector], error: Exception) -> NoReturn:

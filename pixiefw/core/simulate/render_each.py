@@ -11,7 +11,8 @@ The steps are:
 4. The products are made for a block of strokes at a time, and summed by Horner's rule.
 
 Without jitter the floor is the rounding of the total power. With jitter it is 1e-6 of the
-jitter's effect, and for the rows that the jitter does not multiply, at most 1e-10 of the total.
+jitter's effect. What the jitter does not multiply could add up over a mission, so its floor is ten
+times lower, and at most 1e-10 of the total power.
 """
 
 import math
@@ -122,7 +123,8 @@ def _floors(
     steps_w = sum(g.peaks[0] @ abs(np.diff(g.power_w[detector])).max(axis=1) for g in groups)
     effect_w = mirror.jitter_m * steps_w / (tables.delay_m[1] - tables.delay_m[0])
     jitter_floor_w = max(rounding_w, _SERIES_ERROR * effect_w)
-    return min(jitter_floor_w, _COHERENT_ERROR * abs(level_w)), jitter_floor_w
+    coherent_w = min(jitter_floor_w / 10, _COHERENT_ERROR * abs(level_w))
+    return max(rounding_w, coherent_w), jitter_floor_w
 
 
 def _reduce(group: _Group, detector: int, floor_w: float, stride: int) -> _Basis:

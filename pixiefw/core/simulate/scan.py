@@ -59,6 +59,8 @@ class Scan:
         """How many readings at each (stroke, reading) a source had to interpolate."""
         self.flags: Bools | None = None
         """True where a sample is known to be bad."""
+        self.delay_reading_m: Floats | None = None
+        """(stroke, sample): the delay as the mirror's sensor reads it, minus the commanded one."""
         self.lead_in_w: Floats | None = None
         """(detector, sample): the end of the scan before, for an injector with `lead_in_s`."""
         tophat = Beam(np.radians(setup.instrument.beam_diameter_deg / 2))
