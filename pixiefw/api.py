@@ -56,6 +56,9 @@ from pixiefw.core.reduce.sums import Binned, Sums
 from pixiefw.core.reduce.window import map_window
 from pixiefw.core.simulate.scan import Scan, Stage
 from pixiefw.core.simulate.sky import Emission, Sky
+from pixiefw.estimation.foregrounds import Foreground, Foregrounds
+from pixiefw.estimation.linear import least_variance_weights
+from pixiefw.estimation.plugin import SpectrumEstimator
 from pixiefw.hooks import hookimpl
 from pixiefw.nulls.null import Null
 from pixiefw.nulls.plugin import NullTest, Split
@@ -88,6 +91,8 @@ __all__ = [
     "Estimator",
     "Fit",
     "Floats",
+    "Foreground",
+    "Foregrounds",
     "Frame",
     "Fringes",
     "Injector",
@@ -118,6 +123,7 @@ __all__ = [
     "Sky",
     "Source",
     "Spectrum",
+    "SpectrumEstimator",
     "Split",
     "Stage",
     "Sums",
@@ -137,6 +143,7 @@ __all__ = [
     "gaussian_alm",
     "hookimpl",
     "kernel",
+    "least_variance_weights",
     "map_window",
     "noise_variance",
     "nominal_load_w",
