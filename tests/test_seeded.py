@@ -45,7 +45,7 @@ def new_config(entry, folder):
     else:
         wanted = {"white_noise", *getattr(entry.plugin, "removes", ())}
         effects += [{"type": name} for name in sorted(wanted - {e["type"] for e in effects})]
-        config["transforms" if entry.kind == "transform" else "jackknives"] = [own]
+        config["jackknives" if entry.kind == "jackknife" else f"{entry.kind}s"] = [own]
     return json.loads(json.dumps(config, default=str).replace(str(folder), FOLDER))
 
 
@@ -61,6 +61,14 @@ def arrays(entry, config, folder):
             yield f"scan {scan}", seen.power_w - clean.power_w, 1e-15 * clean.power_w.max()
             for name in seen.housekeeping.keys() & {"calibrator_k"}:
                 yield f"scan {scan} {name}", seen.housekeeping[name] - 2.725, 1e-15
+        return
+    if entry.kind == "estimator":
+        found = pixiefw.estimate(pixiefw.run(config, workers=1))[entry.name]
+        # Parameters differ by many powers of ten, so each is an array of its own.
+        for name in found.parameter.values:
+            value, sigma = (found[key].sel(parameter=[name]).values for key in ("value", "sigma"))
+            yield name, value, 1e-3 * sigma[0]
+            yield f"sigma of {name}", sigma, 1e-3 * sigma[0]
         return
     groups = {"transform": ("fits", "sky", entry.name), "jackknife": ("jackknives",)}
     for node in pixiefw.run(config, workers=1).subtree:

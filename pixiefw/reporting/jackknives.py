@@ -10,7 +10,8 @@ from scipy.special import ndtri_exp
 from pixiefw import drawing
 from pixiefw.reporting.page import Marked, Page
 from pixiefw.reporting.sky import MODES
-from pixiefw.studies.diagnosis.table import FALSE_ALARM_RATE, jackknife_table
+from pixiefw.schema.defaults import FALSE_ALARM_RATE
+from pixiefw.studies.diagnosis.table import jackknife_table
 from pixiefw.text import number
 
 _MOST_SIGMA = 8

@@ -46,11 +46,11 @@ def produce(
         dataset = make(scratch).assign_attrs(attrs)
         scratch.require_held()
         store.write(store.as_tree({group: dataset}, attrs), out, 1, product)
-        _join(out / product, group, out / store.STORE_NAME)
+        join(out / product, group, out / store.STORE_NAME)
     return dataset
 
 
-def _join(new: Path, group: str, results: Path) -> None:
+def join(new: Path, group: str, results: Path) -> None:
     """Move a group into a store. Readers see it only once the store's index is rewritten."""
     with store.writing(results):
         if not results.exists():
