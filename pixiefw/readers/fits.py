@@ -1,0 +1,195 @@
+"""The tables of a FITS file, once the file is known to be whole."""
+
+import gzip
+import io
+import warnings
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pixiefw.core.base.arrays import Floats
+from pixiefw.core.base.errors import ConfigError
+from pixiefw.core.engine.cost import require_memory
+from pixiefw.readers.text import format_of, gzip_fault
+
+_UNSEEN = -1.6375e30
+_INTEGER_UNSEEN = -1_637_500_000
+_CHUNK_BYTES = 2**24
+_CUT_SHORT = "is not a whole FITS file: it is cut short; copy or download it again"
+
+
+@dataclass(frozen=True, eq=False)
+class Extension:
+    """One table of a FITS file."""
+
+    number: int
+    hdu: Any
+    cards: dict[str, Any]
+    """Its own header, on top of the primary one."""
+    comments: dict[str, str]
+
+    def __str__(self) -> str:
+        return f"extension {self.number}"
+
+    @property
+    def columns(self) -> list["Column"]:
+        """Those that hold numbers."""
+        found = [Column(self, place) for place in range(len(self.hdu.columns))]
+        return [column for column in found if column.kind in "biuf"]
+
+    def word(self, key: str) -> str:
+        """Return a card's value in capitals; empty if there is none."""
+        return str(self.cards.get(key, "")).strip().upper()
+
+
+@dataclass(frozen=True)
+class Column:
+    """One column of a table. Its cells may be vectors, which are read one after another."""
+
+    extension: Extension
+    place: int
+
+    @property
+    def name(self) -> str:
+        """Its name, in capitals."""
+        return str(self.extension.hdu.columns[self.place].name).strip().upper()
+
+    @property
+    def unit(self) -> str:
+        """The unit that the header gives it, or else the whole table."""
+        shared = (self.extension.cards.get(key) for key in ("BUNIT", "TUNIT", "UNITS", "UNIT"))
+        return str(next(filter(None, (self.extension.hdu.columns[self.place].unit, *shared)), ""))
+
+    @property
+    def kind(self) -> str:
+        """NumPy's letter for the type of its values."""
+        return str(self._cells.dtype.kind)
+
+    @property
+    def size(self) -> int:
+        """The number of its values."""
+        return int(self._cells.size)
+
+    @property
+    def _cells(self) -> Any:
+        return self.extension.hdu.data.field(self.place)
+
+    def read(self) -> Floats:
+        """Return the values, with NaN for every kind of mark that stands for no data."""
+        values = np.array(self._cells, float).reshape(-1)
+        column = self.extension.hdu.columns[self.place]
+        scale, zero = column.bscale or 1, column.bzero or 0
+        # Marks of integers are those that are stored, before TSCAL and TZERO.
+        whole = [mark for mark in (column.null, _INTEGER_UNSEEN) if isinstance(mark, int)]
+        marks: list[tuple[float, float]] = [
+            (mark * scale + zero, 1e-3 * abs(scale)) for mark in whole
+        ]
+        marks.append((_UNSEEN, 1e-5 * -_UNSEEN))
+        if (stated := number(self.extension.cards.get("BAD_DATA"))) is not None:
+            marks.append((stated, 1e-6 * abs(stated)))
+        bad = ~np.isfinite(values)
+        for mark, margin in marks:
+            bad |= (values >= mark - margin) & (values <= mark + margin)
+        values[bad] = np.nan
+        return values
+
+
+def number(value: Any) -> float | None:
+    """Return a card's value as a number, even if it was written as text."""
+    try:
+        return None if isinstance(value, bool) else float(value)
+    except (TypeError, ValueError):
+        return None
+
+
+def is_fits(path: Path) -> bool:
+    """Return whether a file, which may be gzipped, starts as a FITS file does."""
+    try:
+        with path.open("rb") as file:
+            return (gzip.GzipFile(fileobj=file) if _is_zipped(file) else file).read(6) == b"SIMPLE"
+    except (OSError, EOFError, zlib.error):  # the reader that comes next says why
+        return False
+
+
+@contextmanager
+def tables(path: Path, wanted: str) -> Iterator[list[Extension]]:
+    """Open a file, and give its tables. `wanted` tells the user what it should have been.
+
+    Raises ValueError with the cause, to which the caller adds the path.
+    """
+    from astropy.io import fits
+
+    # Astropy warns of untidy cards, which do no harm, and of a short file, which is checked here.
+    with warnings.catch_warnings(action="ignore"), _opened(path) as file:
+        if not (head := file.read(4096)).startswith(b"SIMPLE"):
+            kind = format_of(head) or ("not a FITS file" if head else "empty")
+            raise ValueError(f"is {kind}; give {wanted}")
+        size = file.seek(0, io.SEEK_END)
+        file.seek(0)
+        try:
+            hdus = fits.open(file, lazy_load_hdus=False)
+        except (OSError, TypeError, ValueError, KeyError, fits.VerifyError) as error:
+            raise ValueError(_CUT_SHORT if size % 2880 else _damaged(error)) from None
+        with hdus:
+            try:
+                last = hdus[-1].fileinfo()
+                file.seek(last["datLoc"] + last["datSpan"])
+                # Astropy leaves out an extension whose header is cut, without an error.
+                after = file.read(8)
+                if last["datLoc"] + hdus[-1].size > size or (after and after in b"XTENSION"):
+                    raise EOFError
+                found = [
+                    Extension(place, hdu, *_cards(hdus[0].header, hdu.header))
+                    for place, hdu in enumerate(hdus)
+                    if isinstance(hdu, fits.BinTableHDU | fits.TableHDU) and len(hdu.data)
+                ]
+            except EOFError:
+                raise ValueError(_CUT_SHORT) from None
+            except (AttributeError, TypeError, ValueError, KeyError, fits.VerifyError) as error:
+                raise ValueError(_damaged(error)) from None
+            if not found:
+                images = any(hdu.size and hdu.is_image for hdu in hdus)
+                raise ValueError(f"holds {'an image, but ' * images}no table; give {wanted}")
+            yield found
+
+
+def _damaged(error: Exception) -> str:
+    return f"is not a whole FITS file: a header is damaged ({' '.join(str(error).split())})"
+
+
+def _cards(*headers: Any) -> tuple[dict[str, Any], dict[str, str]]:
+    values, comments = {}, {}
+    for card in (card for header in headers for card in header.cards):
+        card.verify("silentfix+ignore")
+        values[card.keyword.upper()], comments[card.keyword.upper()] = card.value, card.comment
+    return values, comments
+
+
+def _is_zipped(file: io.BufferedReader) -> bool:
+    return file.peek(2).startswith(b"\x1f\x8b")
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[Any]:
+    """Give the file; a gzipped one is unpacked to its end first, which checks its sum."""
+    try:
+        file = path.open("rb")
+    except OSError as error:
+        raise ConfigError(f"cannot be read: {error.strerror}") from None
+    with file:
+        if not _is_zipped(file):
+            yield file
+            return
+        unpacked, zipped = io.BytesIO(), gzip.GzipFile(fileobj=file)
+        try:
+            while unpacked.write(zipped.read(_CHUNK_BYTES)):
+                require_memory(2 * unpacked.tell(), "unpack the file first")
+        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+            raise ValueError(gzip_fault(error)) from None
+        unpacked.seek(0)
+        yield unpacked
