@@ -32,11 +32,32 @@ def export(
     frame: Literal["ecliptic", "galactic"] = "ecliptic",
     overwrite: bool = False,
 ) -> list[Path]:
-    """Write a HEALPix FITS map of I, Q and U for each channel into `out`, and return the files.
+    """Write a HEALPix FITS map of I, Q and U for each channel of a cube.
 
-    `results` is a run or its folder. `cube` is a path such as ``"sky/distortion"``; by
-    default each sky cube is written. Each of `frequencies_ghz` picks the nearest channel;
-    by default all that see the sky are written.
+    Parameters
+    ----------
+    results
+        A run, or its folder.
+    out
+        The folder for the files.
+    cube
+        A path in the results, such as ``"sky/distortion"``. Default: each sky cube.
+    frequencies_ghz
+        Each picks the nearest channel. Default: all channels that see the sky.
+    frame
+        ``"ecliptic"`` keeps the cube's own pixels, and ``"galactic"`` resamples them.
+    overwrite
+        Whether files of the same names may be replaced.
+
+    Returns
+    -------
+    list of pathlib.Path
+        The files. They hold I, Q, U and their noise in Jy/sr, and the time in s.
+
+    Examples
+    --------
+    >>> files = pixiefw.export("out", "maps", frequencies_ghz=[100])  # doctest: +SKIP
+    >>> i, q, u = healpy.read_map(files[0], field=(0, 1, 2))  # doctest: +SKIP
     """
     tree = results if isinstance(results, xr.DataTree) else open_results(results)
     if frame not in _COORDSYS:
@@ -96,13 +117,6 @@ def _channels(path: str, cube: xr.Dataset, wanted: list[float] | None) -> list[f
 def _cards(tree: xr.DataTree, path: str, data: xr.Dataset, frame: str) -> list[tuple[Any, ...]]:
     return [
         ("EXTNAME", "IQU"),
-        ("PIXTYPE", "HEALPIX"),
-        ("ORDERING", "RING"),
-        ("NSIDE", int(data.nside)),
-        ("INDXSCHM", "IMPLICIT"),
-        ("OBJECT", "FULLSKY"),
-        ("FIRSTPIX", 0),
-        ("LASTPIX", data.sizes["pixel"] - 1),
         ("BAD_DATA", _UNSEEN),
         ("COORDSYS", _COORDSYS[frame]),
         ("POLAR", True),
@@ -116,17 +130,20 @@ def _cards(tree: xr.DataTree, path: str, data: xr.Dataset, frame: str) -> list[t
 
 
 def _write(file: Path, maps: Floats, cards: list[tuple[Any, ...]]) -> None:
-    from astropy.io import fits
+    import healpy
 
-    columns = [
-        fits.Column(name, "D", unit, array=np.where(np.isnan(values), _UNSEEN, values))
-        for (name, unit), values in zip(_COLUMNS.items(), maps, strict=True)
-    ]
-    table = fits.BinTableHDU.from_columns(columns)
-    table.header.extend(cards)
     draft = file.with_suffix(".partial")
     try:
-        table.writeto(draft, overwrite=True)
+        healpy.write_map(
+            draft,
+            np.where(np.isnan(maps), _UNSEEN, maps),
+            dtype=np.float64,
+            fits_IDL=False,
+            column_names=list(_COLUMNS),
+            column_units=list(_COLUMNS.values()),
+            extra_header=cards,
+            overwrite=True,
+        )
         draft.replace(file)
     finally:
         draft.unlink(missing_ok=True)
