@@ -20,6 +20,7 @@ from pixiefw.api import (
     reduced_frequency,
     to_ecliptic,
 )
+from pixiefw.plugins.components.relativistic import y_distortion
 from pixiefw.plugins.components.seds import greybody
 from pixiefw.plugins.components.templates import lognormal_alm
 
@@ -31,15 +32,23 @@ class Distortion(Component):
 
         ΔI = B(T + ΔT) − B(T) + T ∂B/∂T [ y (x coth(x/2) − 4) + μ (1/2.1923 − 1/x) ]
 
-    with x = hν/kT. The μ shape conserves the number of photons (Chluba & Jeong 2014).
+    with x = hν/kT. The μ shape conserves the number of photons (Chluba & Jeong 2014). With
+    `electron_kev`, the y shape is the exact one for electrons of that temperature.
     """
 
     name = "distortion"
     linear_in = ("y", "mu")
 
-    delta_t_k: float = Field(0.0, ge=-1, le=10, description="Temperature less 2.725 K.")
+    delta_t_k: float = Field(0.0, ge=-1, le=10, description="Temperature minus 2.725 K.")
     y: float = Field(0.0, ge=-0.1, le=0.1, description="Compton y.")
     mu: float = Field(0.0, ge=-0.1, le=0.1, description="Chemical potential μ.")
+    electron_kev: float = Field(
+        0.0,
+        ge=0,
+        le=50,
+        description="kT of the electrons that make y, for its relativistic correction. "
+        "Abitbol et al. 2017 take 1.245.",
+    )
 
     @classmethod
     def example(cls, folder: Path) -> dict[str, Any]:
@@ -52,8 +61,13 @@ class Distortion(Component):
 
     def _intensity(self, ghz: Floats) -> Floats:
         x = reduced_frequency(ghz)
-        shape = self.y * (x / np.tanh(x / 2) - 4) + self.mu * (1 / _MU_NULL - 1 / x)
+        # Below this the correction is under 1e-8, and rounding would spoil its integral.
+        hot = self.electron_kev > 1e-6
+        y_shape = 0.0 if hot else x / np.tanh(x / 2) - 4
+        shape = self.y * y_shape + self.mu * (1 / _MU_NULL - 1 / x)
         linear: Floats = REFERENCE_K * blackbody_slope(ghz) * shape
+        if hot:
+            linear += self.y * y_distortion(ghz, self.electron_kev)
         return blackbody_excess(ghz, self.delta_t_k) + linear
 
 

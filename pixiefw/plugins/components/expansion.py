@@ -9,33 +9,39 @@ Here r is the rms of S over the pixels. It is taken out first, so that faint fre
 as precise as bright ones. Between the frequencies, ln r and the u_k are splines in ln ν.
 """
 
-from collections.abc import Callable, Iterator
-from typing import Annotated, Self
+import logging
+from collections.abc import Callable, Iterable, Iterator
+from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import Field, PositiveFloat, model_validator
 from scipy.interpolate import make_interp_spline
 
 from pixiefw.api import Component, Floats, Setup, Spectrum
+from pixiefw.plugins.components.seds import Shape
+
+log = logging.getLogger("pixiefw")
 
 Term = tuple[Spectrum, Floats]
 """A spectrum and its pattern."""
-Precision = Annotated[float, Field(ge=1e-8, le=0.1)]
+Precision = Annotated[
+    float,
+    Field(
+        ge=1e-8,
+        le=0.1,
+        description="Where the spectrum varies over the sky: the rms error of its expansion, "
+        "relative to the rms over the pixels, at the worst frequency.",
+    ),
+]
 
-NODES = 64
-"""The number of frequencies at which a smooth spectrum is sampled."""
-SMOOTH_DEGREE = 7
+_NODES, _DEGREE = 64, 7
 _BLOCK = 4096
 
 
 class Expanded(Component):
     """The keys of a component whose spectrum may differ from pixel to pixel."""
 
-    precision: Precision = Field(
-        1e-5,
-        description="Where the spectrum varies over the sky: the rms error of its expansion, "
-        "relative to the rms over the pixels, at the worst frequency.",
-    )
+    precision: Precision = 1e-5
     band_ghz: tuple[PositiveFloat, PositiveFloat] = Field(
         (10.0, 6000.0), description="The frequencies between which that precision holds."
     )
@@ -59,26 +65,26 @@ class Expanded(Component):
                 f"outside band_ghz = [{low_ghz:g}, {high_ghz:g}]; widen band_ghz"
             )
 
-    def _nodes_ghz(self) -> Floats:
+    def _nodes_ghz(self, count: int) -> Floats:
         """Return Chebyshev points in ln ν. They crowd at the ends, where splines err most."""
         low, high = np.log(self.band_ghz)
-        return np.exp(low + (high - low) * np.sin(np.linspace(0, np.pi / 2, NODES)) ** 2)
+        shares = np.sin(np.linspace(0, np.pi / 2, count)) ** 2
+        return np.asarray(np.exp(low + (high - low) * shares))
 
-    def _terms(self, shape: Callable[..., Floats], *parameters: Floats) -> Iterator[Term]:
-        """Yield the terms of ``shape(ghz, *parameters)``, for parameters given as maps."""
-        ghz = self._nodes_ghz()
+    def _terms(
+        self, family: Callable[..., Shape], pivot_ghz: float, *parameters: Floats | float
+    ) -> Iterator[Term]:
+        """Yield the terms of a spectrum over its value at the pivot, for maps of its parameters."""
+        ghz = self._nodes_ghz(_NODES)
         flat = [np.ravel(values) for values in np.broadcast_arrays(*parameters)]
 
         def blocks() -> Iterator[Floats]:
             for start in range(0, flat[0].size, _BLOCK):
-                yield shape(ghz[:, None], *(values[start : start + _BLOCK] for values in flat))
+                shape = family(*(values[start : start + _BLOCK] for values in flat))
+                yield shape(ghz[:, None]) / shape(np.array([pivot_ghz]))
 
-        # A triangle with the same singular values as the whole table, built block by block.
-        triangle = np.zeros((0, NODES))
-        for block in blocks():
-            triangle = np.linalg.qr(np.concatenate([triangle, block.T]), mode="r")
-        spectra, weights = leading_spectra(ghz, triangle.T, self.precision, SMOOTH_DEGREE)
-        if len(spectra) > NODES // 2:
+        spectra, weights = leading_spectra(ghz, condensed(blocks()), self.precision, _DEGREE)
+        if len(spectra) > _NODES // 2:
             raise ValueError(
                 f"the spectra differ too much for precision = {self.precision:g}; "
                 "raise it, or narrow band_ghz"
@@ -86,6 +92,18 @@ class Expanded(Component):
         patterns = np.concatenate([weights @ block for block in blocks()], axis=1)
         grid = np.broadcast_shapes(*map(np.shape, parameters))
         yield from zip(spectra, patterns.reshape(-1, *grid), strict=True)
+
+
+def condensed(blocks: Iterable[Floats]) -> Floats:
+    """Return a table of (frequency, pixel), given in blocks of pixels, rotated into few columns.
+
+    This is a QR decomposition. It keeps the singular values and the spectra of the whole table.
+    """
+    triangle: Any = None
+    for block in blocks:
+        rows = block.T if triangle is None else np.concatenate([triangle, block.T])
+        triangle = np.linalg.qr(rows, mode="r")
+    return np.asarray(triangle.T)
 
 
 def leading_spectra(
@@ -123,13 +141,32 @@ def leading_spectra(
     return spectra, vectors.T / level
 
 
+def interpolation_error(ghz: Floats, table: Floats, degree: int) -> tuple[float, float]:
+    """Return the worst relative error of predicting one frequency from the others, and where.
+
+    The gap is then twice as wide as it really is, so the true error is usually far smaller.
+    """
+    rms = np.linalg.norm(table, axis=1)
+    nodes, rows = np.log(ghz), np.column_stack([np.log(rms), table / rms[:, None]])
+    errors = {}
+    for place in range(1, ghz.size - 1):
+        rest = np.arange(ghz.size) != place
+        spline = make_interp_spline(nodes[rest], rows[rest], k=min(degree, ghz.size - 2))
+        log_rms, *direction = spline(nodes[place])
+        missed = np.exp(log_rms) * np.array(direction) - table[place]
+        errors[float(np.linalg.norm(missed) / rms[place])] = float(ghz[place])
+    return max(errors.items())
+
+
 class _Curve:
     """r(ν) u(ν). Beyond the ends, r goes on as a power law and u keeps its last value."""
 
     def __init__(self, ghz: Floats, level: Floats, vector: Floats, degree: int) -> None:
         nodes = np.log(ghz)
         self._ends = nodes[[0, -1]]
-        self._spline = make_interp_spline(nodes, np.array([np.log(level), vector]).T, k=degree)
+        self._spline = make_interp_spline(
+            nodes, np.array([np.log(level), vector]).T, k=min(degree, ghz.size - 1)
+        )
         self._slopes = self._spline(self._ends, nu=1)[:, 0]
         self._last = np.zeros(0), np.zeros(0)
 

@@ -1,9 +1,10 @@
 """Synthetic Galactic and zodiacal foregrounds."""
 
 from collections.abc import Iterator
+from typing import Self
 
 import numpy as np
-from pydantic import Field, NonNegativeFloat, PositiveFloat
+from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 
 from pixiefw.api import (
     CO_GHZ,
@@ -17,7 +18,12 @@ from pixiefw.api import (
     rayleigh_jeans,
 )
 from pixiefw.plugins.components import seds
-from pixiefw.plugins.components.templates import Disc, galactic_alm, zodiacal_alm
+from pixiefw.plugins.components.expansion import Expanded
+from pixiefw.plugins.components.templates import Canvas, Disc, galactic_alm, zodiacal_alm
+
+_DUST = Disc(1.8, 150.0, 0.6, "gas")
+_ELECTRONS = Disc(4.0, 12.0, 0.3, "electrons")
+_DUST_PIVOT_GHZ = 353.0
 
 
 def _scaled(shape: seds.Shape, value_jy_sr: float, at_ghz: float) -> Spectrum:
@@ -25,10 +31,11 @@ def _scaled(shape: seds.Shape, value_jy_sr: float, at_ghz: float) -> Spectrum:
     return Spectrum(lambda ghz: scale * shape(ghz))
 
 
-class Dust(Component):
+class Dust(Expanded):
     """Thermal dust, A x^(β+3)/(eˣ − 1) with x = hν/kT, in a synthetic disc.
 
-    The level is that of Abitbol et al. 2017.
+    The level is that of Abitbol et al. 2017. With scatter, β and T vary smoothly and
+    independently over the sky, and the map at 353 GHz stays as it is.
     """
 
     name = "dust"
@@ -38,18 +45,45 @@ class Dust(Component):
     beta: float = Field(1.53, ge=-1, le=5, description="Emissivity index β.")
     temperature_k: PositiveFloat = Field(21.0, description="Temperature T.")
     polarization: float = Field(0.08, ge=0, le=1, description="Polarized fraction off the plane.")
+    beta_scatter: float = Field(
+        0.0, ge=0, le=0.5, description="Rms of β over the sky. PySM's d1 has 0.04."
+    )
+    temperature_scatter_k: NonNegativeFloat = Field(
+        0.0, description="Rms of T over the sky, which is log-normal. PySM's d1 has 2."
+    )
+
+    @model_validator(mode="after")
+    def _scatter_is_usable(self) -> Self:
+        if self._varies() and self.temperature_k < max(5, 4 * self.temperature_scatter_k):
+            raise ValueError(
+                "with scatter, temperature_k must be at least 5 and 4 times temperature_scatter_k"
+            )
+        return self
+
+    def _varies(self) -> bool:
+        return bool(self.beta_scatter or self.temperature_scatter_k)
 
     def emissions(self, lmax: int, random: Random) -> Iterator[Emission]:
-        """Yield the disc."""
+        """Yield the disc; or, with scatter, each term of its expansion."""
         shape = seds.greybody(self.beta, self.temperature_k)
-        alm = galactic_alm(lmax, Disc(1.8, 150.0, 0.6, "gas"), self.polarization)
-        yield Emission(Spectrum(lambda ghz: self.amplitude_jy_sr * shape(ghz)), alm)
+        if not self._varies():
+            alm = galactic_alm(lmax, _DUST, self.polarization)
+            yield Emission(Spectrum(lambda ghz: self.amplitude_jy_sr * shape(ghz)), alm)
+            return
+        canvas = Canvas(lmax, _DUST, self.polarization)
+        beta = self.beta + self.beta_scatter * canvas.scatter("beta")
+        sigma = np.sqrt(np.log1p((self.temperature_scatter_k / self.temperature_k) ** 2))
+        kelvin = self.temperature_k * np.exp(sigma * canvas.scatter("temperature") - sigma**2 / 2)
+        level = self.amplitude_jy_sr * shape(np.array([_DUST_PIVOT_GHZ]))
+        for spectrum, factor in self._terms(seds.greybody, _DUST_PIVOT_GHZ, beta, kelvin):
+            yield Emission(spectrum, canvas.times(level * factor))
 
 
-class Synchrotron(Component):
+class Synchrotron(Expanded):
     """Synchrotron, A (ν/100 GHz)^index, in a synthetic thick disc.
 
-    The level is that of Abitbol et al. 2017.
+    The level is that of Abitbol et al. 2017. With scatter, the index varies smoothly over the
+    sky, and the map at 100 GHz stays as it is.
     """
 
     name = "synchrotron"
@@ -58,11 +92,48 @@ class Synchrotron(Component):
     amplitude_jy_sr: NonNegativeFloat = Field(288.0, description="Sky average at 100 GHz.")
     index: float = Field(-0.82, ge=-4, le=3, description="Spectral index of the intensity.")
     polarization: float = Field(0.2, ge=0, le=1, description="Polarized fraction off the plane.")
+    index_scatter: float = Field(
+        0.0, ge=0, le=0.5, description="Rms of the index over the sky. PySM's s1 has 0.06."
+    )
+
+    def _varies(self) -> bool:
+        return bool(self.index_scatter)
+
+    def emissions(self, lmax: int, random: Random) -> Iterator[Emission]:
+        """Yield the disc; or, with scatter, each term of its expansion."""
+        if not self._varies():
+            alm = galactic_alm(lmax, _ELECTRONS, self.polarization)
+            yield Emission(_scaled(seds.power_law(self.index), self.amplitude_jy_sr, 100.0), alm)
+            return
+        canvas = Canvas(lmax, _ELECTRONS, self.polarization)
+        index = self.index + self.index_scatter * canvas.scatter("index")
+        for spectrum, factor in self._terms(seds.power_law, 100.0, index):
+            yield Emission(spectrum, canvas.times(self.amplitude_jy_sr * factor))
+
+
+class SpinningDust(Component):
+    """Spinning dust, A exp(−ln²(ν/ν_p)/2σ²), in the synthetic disc of the thermal dust.
+
+    This log-normal curve is the usual empirical form. The peak is the mean over Galactic
+    clouds of Poidevin et al. 2023, and the level is about 90 µK_RJ there.
+    """
+
+    name = "spinning_dust"
+    linear_in = ("amplitude_jy_sr",)
+
+    amplitude_jy_sr: NonNegativeFloat = Field(1500.0, description="Sky average at the peak.")
+    peak_ghz: float = Field(23.6, ge=5, le=200, description="ν_p, where the intensity peaks.")
+    log_sigma: float = Field(0.6, ge=0.2, le=2, description="σ, the curve's width in ln ν.")
+    polarization: float = Field(0.0, ge=0, le=1, description="Polarized fraction off the plane.")
 
     def emissions(self, lmax: int, random: Random) -> Iterator[Emission]:
         """Yield the disc."""
-        alm = galactic_alm(lmax, Disc(4.0, 12.0, 0.3, "electrons"), self.polarization)
-        yield Emission(_scaled(seds.power_law(self.index), self.amplitude_jy_sr, 100.0), alm)
+        yield Emission(Spectrum(self._intensity), galactic_alm(lmax, _DUST, self.polarization))
+
+    def _intensity(self, ghz: Floats) -> Floats:
+        with np.errstate(divide="ignore"):
+            distance = np.log(ghz / self.peak_ghz) / self.log_sigma
+        return self.amplitude_jy_sr * np.exp(-(distance**2) / 2)
 
 
 class FreeFree(Component):
@@ -140,5 +211,5 @@ class IonizedCarbon(Component):
     def emissions(self, lmax: int, random: Random) -> Iterator[Emission]:
         """Yield the line."""
         flux_jy_sr_ghz = self.amplitude_w_m2_sr * 1e26 / 1e9
-        alm = galactic_alm(lmax, Disc(1.8, 150.0, 0.6, "gas"), 0.0)
+        alm = galactic_alm(lmax, _DUST, 0.0)
         yield Emission(Spectrum(lines=((seds.CII_GHZ, flux_jy_sr_ghz),)), alm)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field, PositiveFloat, model_validator
@@ -10,6 +10,7 @@ from pydantic import Field, PositiveFloat, model_validator
 from pixiefw.api import (
     LIGHT_M_S,
     Complexes,
+    Component,
     Emission,
     Floats,
     Frame,
@@ -34,8 +35,59 @@ _SHAPES: dict[str, Callable[..., seds.Shape]] = {
 _DEFAULTS = {"dust": {"beta": 1.53, "temperature_k": 21.0}, "synchrotron": {"index": -0.82}}
 
 
-class Map(Expanded):
-    """A HEALPix FITS map of I, or of I, Q and U, times a spectrum.
+Fwhm = Annotated[float, Field(ge=0, le=60)]
+
+
+class _Read(NamedTuple):
+    values: Floats
+    scale: str
+    frame: Frame
+
+
+class MapFiles(Component):
+    """The keys that say how a component's HEALPix files are to be read."""
+
+    unit: str | None = Field(
+        None, description="K_CMB, K_RJ or Jy/sr with any prefix; K km/s for a line."
+    )
+    frame: Frame | None = Field(None, description="`galactic`, `ecliptic` or `equatorial`.")
+    ordering: Literal["ring", "nested"] | None = Field(None, description="`ring` or `nested`.")
+    convention: Literal["COSMO", "IAU"] | None = Field(
+        None, description="Sign of U. Default: POLCCONV, or without it COSMO, as HEALPix defines."
+    )
+    columns: tuple[int | str, ...] | None = Field(
+        None,
+        description="The columns of I, of Q and U, or of all three, if their names do not tell.",
+    )
+    missing: Literal["zero", "mean"] | None = Field(
+        None, description="What fills pixels without data: `zero`, or the `mean` I of the rest."
+    )
+
+    def _read(self, path: Path, frequency_ghz: float | None, lmax: int) -> _Read:
+        sky = read_map(
+            path,
+            unit=self.unit,
+            frame=self.frame,
+            ordering=self.ordering,
+            convention=self.convention,
+            columns=self.columns,
+            frequency_ghz=frequency_ghz,
+            lmax=lmax,
+        )
+        return _Read(pixels.filled(sky.values, self.missing, path), sky.unit.scale, sky.frame)
+
+
+def write_example_map(path: Path, seed: int = 0) -> Path:
+    """Write random I, Q and U at NSIDE 2."""
+    import healpy
+
+    values = np.random.default_rng(seed).normal(size=(3, 48))
+    healpy.write_map(path, values, dtype=float, coord="G", column_units="uK_CMB", overwrite=True)
+    return path
+
+
+class Map(Expanded, MapFiles):
+    """A HEALPix FITS map of I, of Q and U, or of all three, times a spectrum.
 
     Pixel values are taken as samples of the sky at the pixel centres, and are fitted with
     multipoles up to 3·NSIDE − 1. The map adds to the 2.725 K blackbody. `unit`, `frame` and
@@ -48,7 +100,7 @@ class Map(Expanded):
 
     name = "map"
 
-    path: InputFile = Field(description="The FITS file, which may be gzipped.")
+    path: InputFile = Field(description="The FITS file of pixels or of a_ℓm, which may be gzipped.")
     sed: Literal["cmb", "dust", "synchrotron", "free_free", "line"] = Field(
         description="`cmb` (∂B/∂T), `dust` (greybody), `synchrotron` (power law), `free_free` "
         "(at 7000 K) or `line`."
@@ -63,24 +115,8 @@ class Map(Expanded):
     index: Index | None = Field(
         None, description="Synchrotron's index in intensity, from −4 to 3. Default: −0.82."
     )
-    unit: str | None = Field(
-        None, description="K_CMB, K_RJ or Jy/sr with any prefix; K km/s for a line."
-    )
-    frame: Frame | None = Field(None, description="`galactic`, `ecliptic` or `equatorial`.")
-    ordering: Literal["ring", "nested"] | None = Field(None, description="`ring` or `nested`.")
-    convention: Literal["COSMO", "IAU"] | None = Field(
-        None, description="Sign of U. Default: POLCCONV, or without it COSMO, as HEALPix defines."
-    )
-    columns: tuple[int | str, ...] | None = Field(
-        None, description="The columns of I, or of I, Q and U, if their names do not tell."
-    )
-    missing: Literal["zero", "mean"] | None = Field(
-        None, description="What fills pixels without data: `zero`, or the `mean` I of the rest."
-    )
-    fwhm_deg: float = Field(
+    fwhm_deg: Fwhm = Field(
         0.0,
-        ge=0,
-        le=60,
         description="Gaussian smoothing that the map already has. It is undone, up to the "
         "multipole where that takes a factor of 100.",
     )
@@ -98,39 +134,19 @@ class Map(Expanded):
     @classmethod
     def example(cls, folder: Path) -> dict[str, Any]:
         """Write a small map."""
-        from astropy.io import fits
-
-        values = np.random.default_rng(0).normal(size=(3, 48))
-        columns = [
-            fits.Column(name, "D", "uK_CMB", array=row)
-            for name, row in zip("IQU", values, strict=True)
-        ]
-        table = fits.BinTableHDU.from_columns(columns)
-        table.header.update(ORDERING="RING", COORDSYS="G")
-        table.writeto(folder / "map.fits", overwrite=True)
-        return {"parameters": {"path": folder / "map.fits", "sed": "cmb"}}
+        return {"parameters": {"path": write_example_map(folder / "map.fits"), "sed": "cmb"}}
 
     def emissions(self, lmax: int, random: Random) -> Iterator[Emission]:
         """Yield the map; or, if its spectrum varies, each term of the expansion."""
-        sky = read_map(
-            self.path,
-            unit=self.unit,
-            frame=self.frame,
-            ordering=self.ordering,
-            convention=self.convention,
-            columns=self.columns,
-            frequency_ghz=self.frequency_ghz,
-        )
-        scale = sky.unit.scale
+        values, scale, frame = self._read(self.path, self.frequency_ghz, lmax)
         if (self.sed == "line") != (scale == "K_RJ km/s"):
             raise ValueError(f'{self.path}: sed = "line" and the unit K km/s go only together')
-        values = pixels.filled(sky.values, self.missing, self.path)
         if self._varies():
-            terms = self._scaled(values, scale, sky.frame, lmax)
+            terms = self._scaled(values, scale, frame, lmax)
         else:
             terms = iter([(self._spectrum(scale), pixels.analyse(values, lmax, self.fwhm_deg))])
         for spectrum, alm in terms:
-            yield Emission(spectrum, rotate_to_ecliptic(alm, sky.frame))
+            yield Emission(spectrum, rotate_to_ecliptic(alm, frame))
 
     def _parameters(self) -> dict[str, Any]:
         """Return the parameters of the spectrum, in the order that its shape takes them."""
@@ -168,11 +184,7 @@ class Map(Expanded):
         if self.fwhm_deg or nside > pixels.nside_of(values):
             values = pixels.synthesize(pixels.analyse(values, lmax, self.fwhm_deg), nside)
         parameters |= {key: pixels.looked_up(*found, nside, frame) for key, found in maps.items()}
-        own_ghz = np.array([self.frequency_ghz])
-
-        def ratio(ghz: Floats, *local: Floats) -> Floats:
-            shape = _SHAPES[self.sed](*local)
-            return shape(ghz) / shape(own_ghz) * seds.jy_sr_per_unit(scale, own_ghz)
-
-        for spectrum, pattern in self._terms(ratio, *parameters.values()):
-            yield spectrum, pixels.analyse(values * pattern, lmax)
+        own_ghz = self.frequency_ghz or 0.0
+        values = values * seds.jy_sr_per_unit(scale, np.array([own_ghz]))
+        for spectrum, factor in self._terms(_SHAPES[self.sed], own_ghz, *parameters.values()):
+            yield spectrum, pixels.analyse(values * factor, lmax)

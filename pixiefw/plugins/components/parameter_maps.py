@@ -3,18 +3,18 @@
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, TypeAdapter, ValidationInfo
+from pydantic import BeforeValidator, Field, TypeAdapter, ValidationInfo
 
-from pixiefw.api import Floats, Frame, InputFile, read_map
+from pixiefw.api import Floats, Frame, InputFile, Model, read_map
 
 _LIMITS = {"beta": (-1.0, 5.0), "temperature_k": (1.0, None), "index": (-4.0, 3.0)}
+_HOTTEST_MAP_K = 1000.0
+"""A map with more than this is in another unit, or is not a map of temperature."""
 _STEEPEST_LIKELY_INDEX = -2.0
 
 
-class ParameterMap(BaseModel):
+class ParameterMap(Model):
     """A column of a HEALPix FITS file that holds a spectral parameter."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
 
     path: InputFile = Field(description="The FITS file.")
     column: int | str | None = Field(
@@ -47,11 +47,11 @@ class ParameterMap(BaseModel):
             values[gaps] = self.missing
         values = self._converted(values)
         low, high = _LIMITS[key]
-        if values.min() < low or values.max() > (high or np.inf):
-            allowed = f"from {low:g} to {high:g}" if high else f"at least {low:g}"
+        high = high or _HOTTEST_MAP_K
+        if values.min() < low or values.max() > high:
             raise ValueError(
                 f"{self.path}: gives {key} from {values.min():.4g} to {values.max():.4g}, but it "
-                f"must be {allowed}; check the column"
+                f"must be from {low:g} to {high:g}; check the column and its unit"
             )
         return values, found.frame
 

@@ -1,10 +1,11 @@
 """From HEALPix pixels in RING order to spherical harmonics, and back."""
 
 import math
-from typing import Literal
+from typing import Any, Literal
 
 import ducc0
 import numpy as np
+from numpy.typing import NDArray
 
 from pixiefw.api import Complexes, Floats, Frame, alm_indices, to_ecliptic, truncate_alm
 
@@ -14,6 +15,16 @@ _MAX_UNSMOOTHING = 100.0
 def nside_of(values: Floats) -> int:
     """Return the NSIDE of maps whose last axis is the pixel."""
     return math.isqrt(values.shape[-1] // 12)
+
+
+def lmax_of(alm: Complexes) -> int:
+    """Return the highest multipole of coefficients whose last axis is (ℓ, m)."""
+    return math.isqrt(2 * alm.shape[-1]) - 1
+
+
+def by_spin(fields: NDArray[Any]) -> list[tuple[int, NDArray[Any]]]:
+    """Return the intensity with its spin of 0 and, if it is there, the polarization with 2."""
+    return [(spin, part) for spin, part in ((0, fields[:1]), (2, fields[1:])) if len(part)]
 
 
 def filled(values: Floats, missing: Literal["zero", "mean"] | None, source: object) -> Floats:
@@ -35,25 +46,19 @@ def analyse(values: Floats, lmax: int, fwhm_deg: float = 0.0) -> Complexes:
     """Return T or (T, E, B) of I or (I, Q, U), with a Gaussian smoothing undone."""
     nside = nside_of(values)
     top = min(lmax, 3 * nside - 1)
-    parts = [_fit(values[:1], nside, top)]
-    if len(values) == 3:
-        parts.append(_fit(values[1:], nside, top))
+    alm = np.concatenate([_fit(part, spin, top) for spin, part in by_spin(values)])
     ell = np.arange(top + 1)
     spin = np.array([[0], [2], [2]])[: len(values)]
     exponent = (ell * (ell + 1) - spin**2) * np.radians(fwhm_deg) ** 2 / (16 * np.log(2))
     top = int(ell[exponent[0] <= np.log(_MAX_UNSMOOTHING)][-1])
     boost: Floats = np.exp(exponent[:, alm_indices(top)[0]])
-    return truncate_alm(np.concatenate(parts), top) * boost
+    return truncate_alm(alm, top) * boost
 
 
 def synthesize(alm: Complexes, nside: int) -> Floats:
     """Return I or (I, Q, U) at the centres of the pixels."""
-    lmax = math.isqrt(2 * alm.shape[1]) - 1
-    grid = ducc0.healpix.Healpix_Base(nside, "RING").sht_info() | {"lmax": lmax}
-    parts = [ducc0.sht.synthesis(alm=alm[:1], spin=0, **grid)]
-    if len(alm) == 3:
-        parts.append(ducc0.sht.synthesis(alm=alm[1:], spin=2, **grid))
-    return np.concatenate(parts)
+    grid = ducc0.healpix.Healpix_Base(nside, "RING").sht_info() | {"lmax": lmax_of(alm)}
+    return np.concatenate([ducc0.sht.synthesis(alm=a, spin=s, **grid) for s, a in by_spin(alm)])
 
 
 def looked_up(values: Floats, frame: Frame, nside: int, new_frame: Frame) -> Floats:
@@ -65,9 +70,10 @@ def looked_up(values: Floats, frame: Frame, nside: int, new_frame: Frame) -> Flo
     return np.asarray(values[ducc0.healpix.Healpix_Base(nside_of(values), "RING").vec2pix(centres)])
 
 
-def _fit(values: Floats, nside: int, lmax: int) -> Complexes:
+def _fit(values: Floats, spin: int, lmax: int) -> Complexes:
     """Return the coefficients of I, or of Q and U."""
-    grid = ducc0.healpix.Healpix_Base(nside, "RING").sht_info() | {"spin": 2 * len(values) - 2}
+    nside = nside_of(values)
+    grid = ducc0.healpix.Healpix_Base(nside, "RING").sht_info() | {"spin": spin}
     sure = min(lmax, 2 * nside)
     alm = np.zeros((len(values), alm_indices(lmax)[0].size), complex)
     if not values.any():

@@ -18,8 +18,10 @@ from pixiefw.api import (
     gaussian_alm,
     rotate_to_ecliptic,
 )
+from pixiefw.plugins.components.pixels import by_spin, lmax_of
 
 LMAX = 383
+_SCATTER_LMAX = 24
 _FWHM_DEG = 0.8
 _RINGS = 512
 _LATITUDE = np.linspace(np.pi / 2, -np.pi / 2, _RINGS)[:, None]
@@ -42,11 +44,7 @@ class Disc(NamedTuple):
 def pattern_alm(pattern: Floats, lmax: int) -> Complexes:
     """Return the coefficients of (I) or (I, Q, U) on the grid, scaled to a mean I of 1."""
     top = min(lmax, LMAX)
-    grid = {"lmax": top, "geometry": "CC"}
-    parts = [ducc0.sht.analysis_2d(map=pattern[:1], spin=0, **grid)]
-    if len(pattern) == 3:
-        parts.append(ducc0.sht.analysis_2d(map=pattern[1:], spin=2, **grid))
-    alm: Complexes = np.concatenate(parts)
+    alm = _analysed(pattern, top)
     # Without this smoothing the band limit would ring, and make the pattern negative.
     ell = alm_indices(top)[0]
     alm *= np.exp(-ell * (ell + 1) * np.radians(_FWHM_DEG) ** 2 / (16 * np.log(2)))
@@ -83,6 +81,45 @@ def galactic_alm(lmax: int, disc: Disc, polarization: float) -> Complexes:
     alm = rotate_to_ecliptic(pattern_alm(np.array(planes), lmax), "galactic")
     alm.flags.writeable = False
     return alm
+
+
+class Canvas:
+    """A grid on which a Galactic pattern is multiplied by smooth functions of position."""
+
+    def __init__(self, lmax: int, disc: Disc, polarization: float) -> None:
+        self._lmax = min(lmax, LMAX)
+        # A product with a field moves power down from multipoles above lmax, too.
+        reach = self._lmax + 3 * _SCATTER_LMAX
+        self._rings = reach + 2
+        self._sky = self._drawn(galactic_alm(min(reach, LMAX), disc, polarization))
+
+    def scatter(self, name: str) -> Floats:
+        """Return a smooth Gaussian field, whose mean is exactly 0 and whose rms is exactly 1."""
+        ell, m = alm_indices(_SCATTER_LMAX)
+        alm = gaussian_alm(_SCATTER_LMAX, Random(0, "template").constant(name))
+        alm *= np.where(ell > 0, (ell + 3.0) ** -1.3, 0.0)
+        alm /= np.sqrt(np.where(m, 2, 1) @ abs(alm) ** 2 / (4 * np.pi))
+        return np.asarray(self._drawn(alm[None])[0])
+
+    def times(self, factor: Floats) -> Complexes:
+        """Return the coefficients of the pattern times a factor on this grid."""
+        return _analysed(self._sky * factor, self._lmax)
+
+    def _drawn(self, alm: Complexes) -> Floats:
+        grid = {"ntheta": self._rings, "nphi": 2 * self._rings, "geometry": "CC"}
+        return np.concatenate(
+            [
+                ducc0.sht.synthesis_2d(alm=part, spin=spin, lmax=lmax_of(alm), **grid)
+                for spin, part in by_spin(alm)
+            ]
+        )
+
+
+def _analysed(pattern: Floats, lmax: int) -> Complexes:
+    grid = {"lmax": lmax, "geometry": "CC"}
+    return np.concatenate(
+        [ducc0.sht.analysis_2d(map=part, spin=spin, **grid) for spin, part in by_spin(pattern)]
+    )
 
 
 @lru_cache(maxsize=8)

@@ -5,6 +5,7 @@ import reference as ref
 from astropy import units as u
 from astropy.coordinates import SkyCoord
 from helpers import tiny
+from scipy.special import kve
 
 import pixiefw
 from pixiefw.api import Random, to_ecliptic
@@ -125,3 +126,27 @@ def test_the_skys_own_seed_holds_it_fixed():
 
     assert sky(1, 7).equals(sky(2, 7))
     assert not sky(1, None).equals(sky(2, None))
+
+
+def hot_y(ghz, kev):
+    return emission(type="distortion", y=1e-6, electron_kev=kev).spectrum.continuum(ghz) / 1e-6
+
+
+def test_the_relativistic_correction_starts_as_the_series_of_itoh_et_al():
+    ghz = np.linspace(10, 1200, 120)
+    x = ref.x_of(ghz, 2.725)
+    c, s = x / np.tanh(x / 2), x / np.sinh(x / 2)
+    first = -10 + 47 / 2 * c - 42 / 5 * c**2 + 7 / 10 * c**3 + s**2 * (7 * c - 21) / 5
+    expected = 2.725 * ref.dplanck(ghz) * first
+    found = (hot_y(ghz, 0.01) - hot_y(ghz, 0)) / (0.01 / 510.99895)
+    np.testing.assert_allclose(found, expected, atol=1e-3 * abs(expected).max())
+
+
+@pytest.mark.parametrize("kev", [1e-5, 1.245, 10, 50])
+def test_hot_electrons_keep_the_photons_and_add_the_known_energy(kev):
+    ghz = np.geomspace(1e-3, 3e5, 400)
+    theta, found = kev / 510.99895, hot_y(ghz, kev)
+    assert abs(found.sum()) < 1e-7 * abs(found).sum()
+    # The mean gain of energy in a scattering is 4⟨γ²β²⟩/3 = 4θ K₃(1/θ)/K₂(1/θ).
+    gain = found @ ghz / (ref.planck(ghz[ghz < 1e4]) @ ghz[ghz < 1e4])
+    assert gain == pytest.approx(4 * kve(3, 1 / theta) / kve(2, 1 / theta), rel=1e-6)
