@@ -5,7 +5,9 @@ co-polar: every ray passes the polarization that the spin axis does, carried alo
 great circle between them.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import ClassVar, Literal, NamedTuple
 
 import ducc0
@@ -13,12 +15,24 @@ import numpy as np
 from scipy.linalg import expm
 from scipy.spatial.transform import Rotation
 
-from pixiefw.core.base.arrays import Complexes, Floats
+from pixiefw.core.base.arrays import Complexes, Floats, Ints, frozen
 
 
 @dataclass(frozen=True, eq=False)
 class Rays:
-    """Directions and weights. Build once with `Setup.once`: convolutions are cached by identity."""
+    """Directions and weights. Build them once with `Setup.once`, so that convolutions are reused.
+
+    Parameters
+    ----------
+    x_rad, y_rad
+        The angle of each ray from the spin axis, along the instrument's axes. Shape (ray,).
+    weight
+        The power in each ray. Shape (ray,).
+
+    Examples
+    --------
+    >>> pencil = Rays(np.zeros(1), np.zeros(1), np.ones(1))
+    """
 
     x_rad: Floats
     y_rad: Floats
@@ -27,13 +41,26 @@ class Rays:
 
 @dataclass(frozen=True, eq=False)
 class Weighting:
-    """Any weighted sum of the sky over rays, which need not add up to one."""
+    """Any weighted sum of the sky over rays, for `Sky.view`. The weights need not add up to one.
+
+    Parameters
+    ----------
+    rays
+        Where the sky is read, and with what weights.
+    stokes
+        What is summed, on the instrument's axes. A `View` holds Q or U as its `q`.
+    tolerance
+        Harmonics and multipoles under this share of the result's rms are left out.
+
+    Examples
+    --------
+    >>> two_rays = Rays(np.array([-1e-3, 1e-3]), np.zeros(2), np.array([-500.0, 500.0]))
+    >>> slope_along_x = Weighting(two_rays, "I")
+    """
 
     rays: Rays
     stokes: Literal["I", "Q", "U"]
-    """What is summed, on the instrument's axes. A view holds Q or U as its `q`."""
     tolerance: float = 1e-9
-    """Harmonics and multipoles under this share of the result's rms are dropped."""
 
     @property
     def total(self) -> float:
@@ -42,9 +69,11 @@ class Weighting:
 
     def harmonics(self, lmax: int) -> Complexes:
         """Return b_ℓk as (T, E, B) × k × ℓ."""
-        t, e, b = _analyse(self.rays, lmax)
-        parts = {"I": [t, 0 * e, 0 * b], "Q": [0 * t, e, b], "U": [0 * t, -b, e]}
-        return np.array(parts[self.stokes])
+        found = _analyse(self.rays, lmax)
+        if self.stokes == "U":
+            return reading_u(found)
+        found[slice(1, 3) if self.stokes == "I" else 0] = 0
+        return found
 
 
 class Polarizer(NamedTuple):
@@ -75,7 +104,21 @@ class Polarizer(NamedTuple):
 
 
 class Lobe(NamedTuple):
-    """A Gaussian lobe that takes a fraction of a beam's power."""
+    """A Gaussian lobe that takes a fraction of a beam's power.
+
+    Parameters
+    ----------
+    x_rad, y_rad
+        Its centre: the angle from the spin axis, times the cosine and the sine of the azimuth.
+    fwhm_rad
+        Its full width at half maximum.
+    fraction
+        Its share of the beam's power.
+
+    Examples
+    --------
+    >>> beam = Beam(0.02, lobes=(Lobe(np.radians(20), 0.0, np.radians(15), 1e-4),))
+    """
 
     x_rad: float
     y_rad: float
@@ -87,45 +130,123 @@ class Lobe(NamedTuple):
 class Beam:
     """What one polarization of one port sees. Change it with `dataclasses.replace`.
 
-    The main lobe is stretched, then offset, so effects that set different fields commute.
+    The main lobe is stretched, offset and then blurred, so effects that set different fields
+    commute. The whole beam always has unit power.
+
+    Parameters
+    ----------
+    radius_rad
+        The radius of the tophat that is the main lobe.
+    pattern
+        Rays that are the main lobe, in place of the tophat.
+    ellipticity
+        The logarithm of the axis ratio, along x and along the diagonal x = y.
+    offset_rad
+        The centre of the main lobe, along x and y.
+    lobes
+        Sidelobes, which take their power from the main lobe.
+    polarizer
+        The polarization angle and the cross-polar response of the whole beam.
+    blur_fwhm_rad
+        The width of a Gaussian with which the main lobe is convolved.
+    chromatic
+        Functions of a beam and a frequency in GHz, each of which returns the beam at that
+        frequency. They are applied in turn, and must be smooth in the frequency.
+
+    Examples
+    --------
+    >>> from dataclasses import replace
+    >>> def diffract(beam, ghz):
+    ...     return replace(beam, blur_fwhm_rad=0.5 / ghz)
+    >>> Beam(0.02, chromatic=(diffract,)).at(100.0).blur_fwhm_rad
+    0.005
     """
 
     radius_rad: float
     pattern: Rays | None = None
-    """The main lobe, in place of the tophat of `radius_rad`."""
     ellipticity: tuple[float, float] = (0.0, 0.0)
-    """Logarithm of the axis ratio, along x and along the diagonal."""
     offset_rad: tuple[float, float] = (0.0, 0.0)
     lobes: tuple[Lobe, ...] = ()
+    polarizer: Polarizer = Polarizer()  # noqa: RUF009
+    blur_fwhm_rad: float = 0.0
+    # Convolutions are cached by a beam's value, and these may be new functions in every scan.
+    chromatic: tuple[Callable[["Beam", float], "Beam"], ...] = field(default=(), compare=False)
 
     total: ClassVar[float] = 1.0
     tolerance: ClassVar[float] = 1e-9
 
+    def at(self, frequency_ghz: float) -> "Beam":
+        """Return the beam at one frequency."""
+        beam = replace(self, chromatic=())
+        for change in self.chromatic:
+            beam = change(beam, frequency_ghz)
+        return beam
+
     def main_lobe(self, lmax: int) -> Rays:
-        """Return rays of unit total weight that integrate a sky up to `lmax` exactly."""
+        """Return rays of unit total weight that integrate a sky up to `lmax` exactly, unblurred."""
         rays = self.pattern or _tophat(self.radius_rad, lmax)
-        plus, cross = self.ellipticity
-        x, y = expm(np.array([[plus, cross], [cross, -plus]]) / 2) @ [rays.x_rad, rays.y_rad]
-        turn = Rotation.from_rotvec([-self.offset_rad[1], self.offset_rad[0], 0]).as_matrix()
-        angle = np.hypot(x, y)
-        sinc = np.sinc(angle / np.pi)
-        x, y, z = turn @ [x * sinc, y * sinc, np.cos(angle)]
-        sinc = np.sinc(np.arctan2(np.hypot(x, y), z) / np.pi)
-        return Rays(x / sinc, y / sinc, rays.weight / rays.weight.sum())
+        x, y = stretch(self) @ [rays.x_rad, rays.y_rad]
+        x, y = to_angles(tilt(self) @ to_vectors(x, y))
+        return Rays(x, y, rays.weight / rays.weight.sum())
 
     def harmonics(self, lmax: int) -> Complexes:
-        """Return b_ℓk as (T, E, B) × k × ℓ; E and B are for the instrument's Q."""
-        parts = [_analyse(self.main_lobe(lmax), lmax) * (1 - sum(s.fraction for s in self.lobes))]
+        """Return b_ℓk as (T, E, B) × k × ℓ; E and B are for the Q that the beam reads."""
         ell = np.arange(lmax + 1)
+        sharp = Beam(self.radius_rad, self.pattern, self.ellipticity, self.offset_rad)
+        main = _main_harmonics(sharp, lmax) * _gaussian(ell, self.blur_fwhm_rad)
+        parts = [main * (1 - sum(lobe.fraction for lobe in self.lobes))]
         for lobe in self.lobes:
-            blur = np.exp(-ell * (ell + 1) * lobe.fwhm_rad**2 / (16 * np.log(2)))
+            blur = _gaussian(ell, lobe.fwhm_rad)
             top = max(min(2, lmax), int(ell[blur > 1e-12][-1]))
             ray = Rays(np.array([lobe.x_rad]), np.array([lobe.y_rad]), np.array([lobe.fraction]))
             parts.append(_analyse(ray, top) * blur[: top + 1])
         total = np.zeros((3, max(part.shape[1] for part in parts), lmax + 1), complex)
         for part in parts:
             total[:, : part.shape[1], : part.shape[2]] += part
+        if self.polarizer != Polarizer():
+            response = self.polarizer.response
+            total[1:] = response.real * total[1:] + response.imag * reading_u(total)[1:]
         return total
+
+
+def stretch(beam: Beam) -> Floats:
+    """Return the matrix that makes a beam's main lobe elliptical. It keeps the area."""
+    plus, cross = beam.ellipticity
+    return np.asarray(expm(np.array([[plus, cross], [cross, -plus]]) / 2))
+
+
+def tilt(beam: Beam) -> Floats:
+    """Return the rotation from the spin axis to the centre of a beam's main lobe."""
+    x, y = beam.offset_rad
+    return np.asarray(Rotation.from_rotvec([-y, x, 0]).as_matrix())
+
+
+def to_vectors(x_rad: Floats, y_rad: Floats) -> Floats:
+    """Return the unit vectors at angles (x, y), with their components first."""
+    angle = np.hypot(x_rad, y_rad)
+    sinc = np.sinc(angle / np.pi)
+    return np.array([x_rad * sinc, y_rad * sinc, np.cos(angle)])
+
+
+def to_angles(vectors: Floats) -> Floats:
+    """Return the angles (x, y) of unit vectors whose components are first."""
+    x, y, z = vectors
+    return np.asarray([x, y] / np.sinc(np.arctan2(np.hypot(x, y), z) / np.pi))
+
+
+def reading_u(harmonics: Complexes) -> Complexes:
+    """Return the harmonics that read U where these read Q, and that read no intensity."""
+    t, e, b = harmonics
+    return np.array([0 * t, -b, e])
+
+
+def _gaussian(ell: Ints, fwhm_rad: float) -> Floats:
+    return np.asarray(np.exp(-ell * (ell + 1) * fwhm_rad**2 / (16 * np.log(2))))
+
+
+@lru_cache(maxsize=8)
+def _main_harmonics(beam: Beam, lmax: int) -> Complexes:
+    return frozen(_analyse(beam.main_lobe(lmax), lmax))
 
 
 def _highest_order(argument: float) -> int:

@@ -22,6 +22,11 @@ DAY_S = 86_400.0
 HALF_YEAR_DAYS = 182.625
 MAX_SCANS = 1_000_000
 MAX_DAYS = 36_525
+SIDEREAL_YEAR_DAYS = 365.256363
+_SUN_AT_J2000_TURNS = 280.46646 / 360
+"""The Sun's mean ecliptic longitude at the epoch J2000."""
+_DEFAULT_ORBITS = 31
+"""Counted from J2000, this puts the default start in June 2030."""
 
 
 @dataclass(frozen=True)
@@ -94,6 +99,13 @@ class Mission(Model):
         (),
         description="Setpoints that replace `calibrator_k` in the first turns of the ports. "
         "Those scans serve the fits, and stay out of the maps.",
+    )
+    start_year: float | None = Field(
+        None,
+        ge=1950,
+        le=2090,
+        description="Epoch of the first scan, as a Julian year such as 2031.25. It places the "
+        "first ring and the planets. Default: the June solstice of 2030.",
     )
 
     @model_validator(mode="after")
@@ -171,6 +183,14 @@ class Mission(Model):
         """The modes that the schedule holds."""
         return ("distortion", "polarization") if self.mode == "both" else (self.mode,)
 
+    @property
+    def start_j2000_days(self) -> float:
+        """The start of the first scan, in days since the epoch J2000."""
+        if self.start_year is not None:
+            return (self.start_year - 2000) * 365.25
+        # The first ring is then at longitude 0, which is 90° from the Sun.
+        return (_DEFAULT_ORBITS + 0.25 - _SUN_AT_J2000_TURNS) * SIDEREAL_YEAR_DAYS
+
     def scan_indices(self) -> list[int]:
         """Return the scans that are simulated."""
         cycles = self.scans_per_orbit // 2 // self.cycle_scans
@@ -189,12 +209,14 @@ class Mission(Model):
         warm = step < len(self.warm_calibrator_k)
         setpoints_k = self.warm_calibrator_k if warm else self.calibrator_k
         per_orbit = self.scans_per_orbit
+        sun_turns = _SUN_AT_J2000_TURNS + self.start_j2000_days / SIDEREAL_YEAR_DAYS
+        ring = index + round((sun_turns - 0.25) * per_orbit)
         per_reversal = self.spin_reversal_orbits * per_orbit
         return ScanPlan(
             index=index,
             mode=mode,
             # The half step keeps rings off the meridians that HEALPix pixels meet on.
-            longitude_rad=2 * np.pi * (index % per_orbit + 0.5) / per_orbit,
+            longitude_rad=2 * np.pi * (ring % per_orbit + 0.5) / per_orbit,
             spin_direction=-1 if per_reversal and index // per_reversal % 2 else 1,
             calibrator_port=self.calibrator_ports[side] if deployed else None,
             calibrator_setpoint_k=setpoints_k[step % len(setpoints_k)] if deployed else None,

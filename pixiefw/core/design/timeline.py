@@ -12,12 +12,26 @@ from pixiefw.core.design.setup import Setup
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
-    """The same instants in every stroke of a scan. Arrays are (stroke, instant)."""
+    """The same instants in every stroke of a scan. Its arrays are (stroke, instant).
+
+    Parameters
+    ----------
+    setup, plan
+        The run and the scan.
+    position
+        The instants, where a stroke runs from −1 to 1 in time.
+
+    Examples
+    --------
+    >>> setup = Setup()
+    >>> middles = Timeline(setup, setup.mission.plan(0), np.zeros(1))
+    >>> middles.time_s[:2, 0].tolist()
+    [2.0, 6.0]
+    """
 
     setup: Setup
     plan: ScanPlan
     position: Floats
-    """The instants, where a stroke runs from −1 to 1 in time."""
 
     @cached_property
     def _strokes(self) -> Floats:
@@ -59,6 +73,34 @@ class Timeline:
         colatitude = np.where(rising, 2 * np.pi - self.ring_rad, self.ring_rad)
         longitude = (self.plan.longitude_rad + np.pi * rising) % (2 * np.pi)
         return frozen(colatitude), frozen(longitude)
+
+    def on_instrument_axes(self, direction: Floats) -> Floats:
+        """Return the x, y and boresight components of an ecliptic vector, at the nominal pointing.
+
+        Parameters
+        ----------
+        direction
+            As (3,), or as (stroke, 3) if it changes from stroke to stroke.
+
+        Returns
+        -------
+        ndarray
+            As (3, stroke, instant).
+        """
+        return instrument_components(self.plan, self.ring_rad, self.spin_rad, direction)
+
+
+def instrument_components(
+    plan: ScanPlan, ring_rad: Floats, spin_rad: Floats, direction: Floats
+) -> Floats:
+    """Return `Timeline.on_instrument_axes` at any angles of shape (stroke, instant)."""
+    x, y, z = np.asarray(direction, float).T[..., None]
+    cos, sin = np.cos(plan.longitude_rad), np.sin(plan.longitude_rad)
+    outwards, sunwards = x * cos + y * sin, y * cos - x * sin
+    cos, sin = np.cos(ring_rad), np.sin(ring_rad)
+    ahead, along_axis = outwards * cos - z * sin, outwards * sin + z * cos
+    cos, sin = np.cos(spin_rad), np.sin(spin_rad)
+    return np.array([ahead * cos + sunwards * sin, sunwards * cos - ahead * sin, along_axis])
 
 
 def stroke_centres(setup: Setup, plan: ScanPlan) -> Timeline:

@@ -18,6 +18,7 @@ from pixiefw.core.design.light import Light
 from pixiefw.core.design.power import blackbody_total
 from pixiefw.core.design.setup import Setup
 
+USUAL_COUNT = 9
 _ROUNDING = 2.0**-52
 _MOST_NODES = 100
 """Beyond this, it is faster to take an amplitude at every sample."""

@@ -1,35 +1,43 @@
 """One great circle as the simulator sees it, on its way down the signal chain."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from enum import IntEnum
 
 import numpy as np
 
 from pixiefw.core.base.arrays import Bools, Floats
 from pixiefw.core.base.spectrum import REFERENCE_K, Spectrum, blackbody_excess
-from pixiefw.core.design.beam import Beam
+from pixiefw.core.design.beam import Beam, Lobe, Polarizer
+from pixiefw.core.design.ephemeris import Ephemeris
 from pixiefw.core.design.instrument import PORTS, Detector, Port
-from pixiefw.core.design.light import BLACKBODY, Light, Throughput
+from pixiefw.core.design.light import BLACKBODY, Contrast, GhostPath, Light, Throughput
 from pixiefw.core.design.mission import ScanPlan
 from pixiefw.core.design.setup import Setup
 from pixiefw.core.design.timeline import Timeline
 from pixiefw.core.simulate import nodes
 from pixiefw.core.simulate.optics import Optics
+from pixiefw.core.simulate.point_sources import PointSource, source_light
 from pixiefw.core.simulate.render import render
 from pixiefw.core.simulate.sky import Sky
+from pixiefw.core.simulate.telescope import PointingError, Telescope
 from pixiefw.core.simulate.temperatures import Temperatures
-
-_MIN_NODES = 9
 
 
 class Stage(IntEnum):
-    """The places in the signal chain, in the order that a signal passes them."""
+    """The places in the signal chain, in the order that a signal passes them.
+
+    Examples
+    --------
+    >>> Stage.OPTICS < Stage.READOUT
+    True
+    """
 
     BEAM = 1
-    """What each port sees: `Scan.beams`, `Scan.calibrator_k`."""
+    """What each port sees: `Scan.beams`, `pointing_errors`, `polarizers` and `calibrator_k`."""
     OPTICS = 2
-    """Spectra in each port: `Scan.light`, `Scan.throughput`."""
+    """Spectra in each port: `Scan.light`, `throughput`, `contrast` and `ghost_paths`."""
     MIRROR = 3
     """The true delay: `Scan.delay_error_m`."""
     ABSORBER = 4
@@ -43,7 +51,22 @@ class Stage(IntEnum):
 
 
 class Scan:
-    """The true state of one scan. A source fills it, then injectors change it in place."""
+    """The true state of one scan. A source fills it, then injectors change it in place.
+
+    Parameters
+    ----------
+    setup, plan
+        The run, and what the spacecraft is told to do in this scan.
+    seed, sign
+        Of the random errors of the temperatures. A sign of −1 negates them.
+
+    Examples
+    --------
+    >>> setup = Setup()
+    >>> scan = Scan(setup, setup.mission.plan(0), seed=1)
+    >>> scan.calibrator_k
+    2.73
+    """
 
     def __init__(self, setup: Setup, plan: ScanPlan, seed: int, sign: int = 1) -> None:
         self.setup = setup
@@ -67,7 +90,11 @@ class Scan:
         self._beams = {(port, axis): tophat for port in PORTS for axis in "xy"}
         self._calibrator_k = plan.calibrator_setpoint_k
         self._optics = Optics()
-        self._node_count = _MIN_NODES
+        self._pointing: list[PointingError] = []
+        self._telescope: Telescope | None = None
+        self._ephemeris: Ephemeris | None = None
+        self._node_count = nodes.USUAL_COUNT
+        self._counts_in_use: frozenset[int] = frozenset()
         self._timelines: dict[int, Timeline] = {}
         self._delay_error_m: Floats | None = None
         self._power_w: Floats | None = None
@@ -92,6 +119,28 @@ class Scan:
         """The beam of each port and polarization, such as ``("A", "x")``."""
         self._require("beams", Stage.BEAM, Stage.READOUT)
         return self._beams if self.stage == Stage.BEAM else dict(self._beams)
+
+    @property
+    def pointing_errors(self) -> list[PointingError]:
+        """Functions of a `Timeline`, each of which returns three errors in radians.
+
+        They are the boresight's error along x and along y, and the error of the spin angle. Each
+        is a number, or an array that broadcasts to (stroke, instant). The functions are added.
+        """
+        self._require("pointing_errors", Stage.BEAM, Stage.BEAM)
+        return self._pointing
+
+    @property
+    def polarizers(self) -> dict[Detector, Polarizer]:
+        """The polarization angle and the cross-polar response of each detector."""
+        self._require("polarizers", Stage.BEAM, Stage.BEAM)
+        return self._optics.polarizers
+
+    @property
+    def ephemeris(self) -> Ephemeris:
+        """The date, the spacecraft's position and velocity, and where the planets are."""
+        self._ephemeris = self._ephemeris or Ephemeris(self.setup.mission, self.plan)
+        return self._ephemeris
 
     @property
     def calibrator_k(self) -> float | None:
@@ -122,8 +171,73 @@ class Scan:
         return self._optics.throughput
 
     @property
+    def contrast(self) -> list[Contrast]:
+        """Factors on the fringes alone, which may depend on the frequency and the delay."""
+        self._require("contrast", Stage.OPTICS, Stage.OPTICS)
+        return self._optics.contrast
+
+    @property
+    def ghost_paths(self) -> list[GhostPath]:
+        """Further fringes, at multiples of the delay."""
+        self._require("ghost_paths", Stage.OPTICS, Stage.OPTICS)
+        return self._optics.ghosts
+
+    def add_sky(self, sky: Sky, weights: Sequence[Floats | float] | None = None) -> None:
+        """Add the light of another sky, as the true beams and pointing see it in the open ports.
+
+        Parameters
+        ----------
+        sky
+            Build it once, with `Setup.once`.
+        weights
+            A factor for each emission: a number, or one value for each stroke. Default: 1.
+        """
+        self._require("add_sky", Stage.OPTICS, Stage.OPTICS)
+        assert self._telescope is not None
+        each = self._telescope.sky_light(sky)
+        if weights is not None:
+            pairs = zip(each, weights, strict=True)
+            each = [[_weighted(light, weight) for light in lights] for lights, weight in pairs]
+        # Port by port: the order of a sum decides its rounding.
+        added = sorted(
+            (light for lights in each for light in lights), key=lambda one: str(one.port)
+        )
+        self._counts_in_use = self._counts_in_use.union(*map(nodes.counts_of, added))
+        self._optics.light += added
+
+    def add_point_source(
+        self,
+        flux: Spectrum,
+        direction: Floats,
+        weight: Floats | float = 1.0,
+        lobes: Sequence[Lobe] = (),
+    ) -> None:
+        """Add an unpolarized point source, as the true beams and pointing see it in the open ports.
+
+        Parameters
+        ----------
+        flux
+            In Jy against GHz.
+        direction
+            An ecliptic vector of any length: (3,), or (stroke, 3) for a source that moves.
+        weight
+            A factor on the flux: a number, or one value for each stroke.
+        lobes
+            Sidelobes that see this source, besides those of the beams.
+        """
+        self._require("add_point_source", Stage.OPTICS, Stage.OPTICS)
+        assert self._telescope is not None
+        vectors = np.broadcast_to(direction, (self.setup.shape[1], 3))
+        lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
+        if not (np.isfinite(lengths) & (lengths > 0)).all():
+            raise ValueError("the direction of a point source must be finite, and not zero")
+        weights = np.broadcast_to(weight, self.setup.shape[1])
+        source = PointSource(flux, vectors / lengths, weights, tuple(lobes))
+        self._optics.light += source_light(self._telescope, source, self._node_count)
+
+    @property
     def delay_error_m(self) -> Floats:
-        """True less commanded optical delay, as (stroke, sample)."""
+        """True minus commanded optical delay, as (stroke, sample)."""
         self._require("delay_error_m", Stage.MIRROR, Stage.MIRROR)
         if self._delay_error_m is None:
             self._delay_error_m = self.setup.pool.empty(self.setup.shape[1:])
@@ -166,7 +280,7 @@ class Scan:
     def copy(self) -> "Scan":
         """Return a scan that can be changed without changing this one."""
         other = copy.copy(self)
-        for name in ("_beams", "flags"):
+        for name in ("_beams", "_pointing", "flags"):
             setattr(other, name, copy.copy(getattr(self, name)))
         for name in ("_delay_error_m", "_power_w"):
             if (array := getattr(self, name)) is not None:
@@ -191,20 +305,11 @@ class Scan:
             self._optics.light.append(Light(excess, port))
             shape = (self.setup.shape[1], self.setup.mission.housekeeping_per_stroke)
             self.housekeeping["calibrator_k"] = np.full(shape, true_k)
-        if (sky := self.sky) is None:
-            return
-        open_beams = {self._beams[port, axis] for port in self.plan.sky_ports for axis in "xy"}
-        needed = max(sky.nodes_needed(beam, self.setup.mission) for beam in open_beams)
-        self._node_count = nodes.usable_count(self.setup, max(needed, _MIN_NODES))
-        for port in self.plan.sky_ports:
-            beam_x, beam_y = (self._beams[port, axis] for axis in "xy")
-            views = [sky.view(beam, self.nodes) for beam in (beam_x, beam_y)]
-            for emission, x, y in zip(sky.emissions, *views, strict=True):
-                intensity, q = x
-                if beam_x != beam_y:
-                    intensity = (x.intensity + y.intensity + x.q - y.q) / 2
-                    q = (x.intensity - y.intensity + x.q + y.q) / 2
-                self._optics.light.append(Light(emission.spectrum, port, intensity, q))
+        with_u = any(polarizer.angle_rad for polarizer in self._optics.polarizers.values())
+        self._telescope = Telescope(self.setup, self.plan, self._beams, self._pointing, with_u)
+        self._node_count = self._telescope.node_count(self.sky)
+        if self.sky is not None:
+            self.add_sky(self.sky)
 
     def _require(self, name: str, first: Stage, last: Stage) -> None:
         if not first <= self.stage <= last:
@@ -212,6 +317,12 @@ class Scan:
                 f"scan.{name} cannot be used at Stage.{self.stage.name}; "
                 f"set the effect's stage to Stage.{first.name}"
             )
+
+
+def _weighted(light: Light, weight: Floats | float) -> Light:
+    factor = np.reshape(weight, (-1, 1)) if np.ndim(weight) else weight
+    u = None if light.u is None else light.u * factor
+    return replace(light, intensity=light.intensity * factor, q=light.q * factor, u=u)
 
 
 def apply_on_enough_nodes(scan: Scan, apply: Callable[[], None], finest: bool = False) -> None:
@@ -241,7 +352,7 @@ def apply_on_enough_nodes(scan: Scan, apply: Callable[[], None], finest: bool = 
                 raise
             count = nodes.finest_count(setup, counts | {count})
             added = attempt(count, [nodes.resampled_light(setup, one, count) for one in earlier])
-        known = counts | {1, count, setup.shape[2]}
+        known = counts | scan._counts_in_use | {1, count, setup.shape[2]}
         if any(not nodes.counts_of(light) <= known for light in added):
             raise ValueError(
                 "an amplitude of its light must be a number, or broadcast to the shape of "

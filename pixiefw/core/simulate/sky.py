@@ -11,7 +11,7 @@ import threading
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import lru_cache, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import ducc0
 import numpy as np
@@ -21,28 +21,67 @@ from pixiefw.core.base.arrays import Complexes, Floats, Ints, frozen
 from pixiefw.core.base.harmonics import alm_indices, alm_lmax, truncate_alm
 from pixiefw.core.base.jit import kernel
 from pixiefw.core.base.spectrum import Spectrum
-from pixiefw.core.design.beam import Beam, Weighting
 from pixiefw.core.design.mission import Mission, ScanPlan
 from pixiefw.core.design.timeline import Timeline
 
 _INTERPOLATION_ERROR = 1e-8
-_CACHED_BEAMS, _CACHED_VIEWS = 64, 16
+_CACHED_BEAMS, _CACHED_VIEWS = 128, 16
 
 
 @dataclass(frozen=True, eq=False)
 class Emission:
-    """A spectrum times a pattern on the sky."""
+    """A spectrum times a pattern on the sky.
+
+    Parameters
+    ----------
+    spectrum
+        In Jy/sr against GHz.
+    alm
+        The pattern, as ecliptic T or (T, E, B) coefficients in healpy's layout. None is a
+        uniform 1.
+
+    Examples
+    --------
+    >>> one_microkelvin = Emission(Spectrum(lambda ghz: 1e-6 * blackbody_slope(ghz)))
+    """
 
     spectrum: Spectrum
     alm: Complexes | None = None
-    """Ecliptic T or (T, E, B) coefficients in healpy's layout; None for uniform 1."""
 
 
 class View(NamedTuple):
-    """An emission's pattern through a beam, as (stroke, instant) or a constant."""
+    """An emission's pattern as a beam sees it. `Sky.view` returns these.
+
+    Parameters
+    ----------
+    intensity, q
+        Stokes I, and Q on the instrument's axes: read-only arrays of (stroke, instant), or
+        numbers if they are constant. Times the emission's spectrum, they are in Jy/sr.
+
+    Examples
+    --------
+    >>> intensity, q = View(1.0, 0.0)
+    """
 
     intensity: Floats | float
     q: Floats | float
+
+
+class Kernel(Protocol):
+    """What a sky can be convolved with, such as a `Beam`. Equal kernels share a convolution."""
+
+    @property
+    def total(self) -> float:
+        """The response to a uniform, unpolarized sky."""
+
+    @property
+    def tolerance(self) -> float:
+        """Harmonics and multipoles under this share of the result's rms are left out."""
+
+    def harmonics(self, lmax: int) -> Complexes:
+        """Return b_ℓk as (T, E, B) × k × ℓ."""
+
+    def __hash__(self) -> int: ...
 
 
 class _Harmonic(NamedTuple):
@@ -53,11 +92,25 @@ class _Harmonic(NamedTuple):
 
 
 _Fields = tuple[list[_Harmonic], list[_Harmonic]]
-_Convolver = Callable[[Beam | Weighting], list[_Fields]]
+_Convolver = Callable[[Kernel], list[_Fields]]
 
 
 class Sky:
-    """Emissions on top of the 2.725 K blackbody."""
+    """Emissions on top of the 2.725 K blackbody.
+
+    Build a sky once, with `Setup.once`: it keeps its convolution with each beam.
+
+    Parameters
+    ----------
+    emissions
+        The spectra and their patterns.
+
+    Examples
+    --------
+    >>> dipole = Emission(Spectrum(blackbody_slope), np.array([0, 1e-3, 0j]))
+    >>> Sky([dipole]).lmax
+    1
+    """
 
     def __init__(self, emissions: Iterable[Emission]) -> None:
         self.emissions = tuple(emissions)
@@ -67,22 +120,40 @@ class Sky:
         # Both ports, and the runs that leave out one effect, ask for the same views.
         self._views = lru_cache(_CACHED_VIEWS)(partial(_view, self.emissions, self._fields))
 
-    def nodes_needed(self, beam: Beam, mission: Mission) -> int:
+    def nodes_needed(self, beam: Kernel, mission: Mission) -> int:
         """Return how many Chebyshev nodes follow the signal through one stroke."""
         count = 1
         for fields in self._fields(beam):
             for k, share, legendre in fields[0] + fields[1]:
                 turns = k / mission.strokes_per_spin + legendre.shape[2] / mission.strokes_per_scan
-                limit = math.log(_INTERPOLATION_ERROR / (2 * share))
+                limit = math.log(max(_INTERPOLATION_ERROR, beam.tolerance) / (2 * share))
                 count = max(count, int(turns * np.pi))
                 while count * math.log(turns * np.pi / 2) - math.lgamma(count + 1) > limit:
                     count += 1
         return count
 
-    def view(self, beam: Beam | Weighting, timeline: Timeline) -> list[View]:
-        """Return each emission's pattern as the beam sees it at the given instants."""
+    def view(self, beam: Kernel, timeline: Timeline) -> list[View]:
+        """Return each emission's pattern as a beam sees it, at the nominal pointing.
+
+        Parameters
+        ----------
+        beam
+            A `Beam`, whose `chromatic` changes are not applied, or a `Weighting`.
+        timeline
+            The instants, such as ``scan.nodes``.
+
+        Returns
+        -------
+        list of View
+            In the order of `emissions`.
+        """
         instants = tuple(timeline.position)
         return self._views(beam, timeline.setup.mission, timeline.plan, instants)
+
+
+def highest_harmonic(sky: Sky, beam: Kernel) -> int:
+    """Return the highest multiple of the spin angle at which a beam's signal changes."""
+    return max((h.k for fields in sky._fields(beam) for h in fields[0] + fields[1]), default=0)
 
 
 def _convolver(emissions: tuple[Emission, ...], lmax: int) -> _Convolver:
@@ -90,7 +161,7 @@ def _convolver(emissions: tuple[Emission, ...], lmax: int) -> _Convolver:
     lock = threading.Lock()
 
     @lru_cache(_CACHED_BEAMS)
-    def convolve(beam: Beam | Weighting) -> list[_Fields]:
+    def convolve(beam: Kernel) -> list[_Fields]:
         blk = beam.harmonics(lmax)
         fields: list[_Fields] = []
         for emission in emissions:
@@ -102,7 +173,7 @@ def _convolver(emissions: tuple[Emission, ...], lmax: int) -> _Convolver:
                 fields.append((intensity, _harmonics(alm[1:], blk[1:], beam.tolerance)))
         return fields
 
-    def in_turn(beam: Beam | Weighting) -> list[_Fields]:
+    def in_turn(beam: Kernel) -> list[_Fields]:
         with lock:
             return convolve(beam)
 
@@ -112,7 +183,7 @@ def _convolver(emissions: tuple[Emission, ...], lmax: int) -> _Convolver:
 def _view(
     emissions: tuple[Emission, ...],
     convolve: _Convolver,
-    beam: Beam | Weighting,
+    beam: Kernel,
     mission: Mission,
     plan: ScanPlan,
     instants: tuple[float, ...],

@@ -28,9 +28,9 @@ from pixiefw.api import (
     Weighting,
     alm_indices,
     blackbody_slope,
+    cmb_spectra,
     gaussian_alm,
 )
-from pixiefw.plugins.components.cmb import built_in_spectra
 
 _LONGEST_LAG_M = 0.05
 _TOLERANCE = 1e-3
@@ -62,7 +62,7 @@ class SpatialInterferometry(Injector):
     baseline_m: float = Field(0.6, ge=0, description="b, between the mirrors' centres.")
     azimuth_deg: float = Field(-45.0, description="Of b, from x towards y; across the midline.")
     circular_fraction: float = Field(
-        0.0, ge=-1, le=1, description="V over I of every sky component, less the blackbody."
+        0.0, ge=-1, le=1, description="V over I of every sky component, without the blackbody."
     )
 
     @classmethod
@@ -151,7 +151,7 @@ class SmallScaleAnisotropy(Injector):
 
         def draw() -> Sky:
             ell = alm_indices(self.lmax)[0]
-            rms_k = np.sqrt(built_in_spectra(self.lmax, "lensed")[0])[ell] * (ell >= self.lmin)
+            rms_k = np.sqrt(cmb_spectra(self.lmax, "lensed")[0])[ell] * (ell >= self.lmin)
             alm = gaussian_alm(self.lmax, random.constant()) * rms_k
             return Sky([Emission(Spectrum(blackbody_slope), alm)])
 
