@@ -13,6 +13,7 @@ from pydantic_core import to_jsonable_python
 from pixiefw.core.base.errors import ConfigError
 from pixiefw.core.base.units import unit_of
 from pixiefw.core.extend.correction import Correction
+from pixiefw.core.extend.estimator import Estimator
 from pixiefw.core.extend.injector import Injector
 from pixiefw.core.extend.registry import Entry, Registry
 
@@ -65,6 +66,8 @@ def introduction(entry: Entry) -> str:
         facts += [f"Vanishes without {plugin.vanishes_without}."] * bool(plugin.vanishes_without)
     elif issubclass(plugin, Correction):
         role = f"Correction of `Stage.{plugin.undoes.name}`"
+    elif issubclass(plugin, Estimator):
+        role += f" that reads {', '.join(plugin.stokes)}"
     for attribute, words in _DECLARED.items():
         if names := getattr(plugin, attribute, ()):
             facts.append(f"{words} {', '.join(f'`{name}`' for name in names)}.")

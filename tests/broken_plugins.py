@@ -3,6 +3,7 @@
 import itertools
 import threading
 import time
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,12 @@ from pydantic import Field, PrivateAttr, field_validator
 
 from pixiefw.api import (
     Binned,
+    CannotEstimate,
     Component,
     Correction,
     Emission,
+    Estimate,
+    Estimator,
     Injector,
     Mapper,
     Null,
@@ -377,3 +381,84 @@ class KeepsTheSky(NullTest):
 class NeverSupported(KeepsTheSky):
     def why_not(self, setup):
         return "never"
+
+
+class Brightness(Estimator):
+    """The mean of I in one channel."""
+
+    name = "broken"
+    stokes = "I"
+
+    def estimate(self, cubes):
+        if "distortion" not in cubes:
+            raise CannotEstimate("it needs the calibrator")
+        return self.of(cubes["distortion"])
+
+    def of(self, cube, stokes="I"):
+        total_s = cube.time_s.sum()
+        mean = cube.read(stokes, slice(5, 6)) @ cube.time_s / total_s
+        return Estimate(("i_jy_sr",), mean, cube.covariance(stokes, slice(5, 6)) / total_s, 0, 0)
+
+
+@fails("estimates", "rejects its own example: the model does not fit")
+class NeverFits(Brightness):
+    def of(self, cube):
+        return replace(super().of(cube), chi2=100, dof=3)
+
+
+@fails("estimates", "not symmetric and positive")
+class OverCorrelated(Brightness):
+    def of(self, cube):
+        return Estimate(("a", "b"), [0, 0], [[1, 2], [2, 1]], 0, 0)
+
+
+@fails("estimates", "cannot be stored")
+class HidesItsValue(Brightness):
+    def of(self, cube):
+        return replace(super().of(cube), details=xr.Dataset({"value": 1.0}))
+
+
+@fails("repeatable", "differs between two calls")
+class Samples(Brightness):
+    def of(self, cube):
+        return replace(super().of(cube), value=np.random.default_rng().normal(size=1))
+
+
+@fails("repeatable", r"changes cubes\.distortion\.maps\.I")
+class CleansInPlace(Brightness):
+    def of(self, cube):
+        cube.maps["I"][6] = 0
+        return super().of(cube)
+
+
+@fails("reads", "the other maps change its values")
+class ReadsQ(Brightness):
+    def of(self, cube):
+        return super().of(cube, "Q")
+
+
+@fails("errors", "i_jy_sr scatters by")
+class Overconfident(Brightness):
+    def of(self, cube):
+        found = super().of(cube)
+        return replace(found, covariance=found.covariance / 9)
+
+
+@fails("refuses", "with no distortion mode it raises KeyError")
+class AssumesTheCalibrator(Brightness):
+    def estimate(self, cubes):
+        return self.of(cubes["distortion"])
+
+
+@fails("shifts", "spectrum_weights predicts")
+class WrongWeights(Brightness):
+    def spectrum_weights(self, cubes):
+        return -super().spectrum_weights(cubes)
+
+
+@fails("options", "raises IndexError")
+class Unbounded(Brightness):
+    choice: int = Field(0, description="Only 0 works.")
+
+    def of(self, cube):
+        return [super().of(cube)][abs(self.choice)]

@@ -9,26 +9,50 @@ from pixiefw import api
 from pixiefw.core.base.errors import ConfigError, suggest
 from pixiefw.core.extend.registry import Registry
 
-Kind = Literal["effect", "source", "transform", "jackknife"]
+Kind = Literal["effect", "source", "transform", "jackknife", "estimator"]
 _STEM = "crosstalk"
 _MODULES = {
     "effect": "effect",
     "transform": "correction",
     "jackknife": "jackknife",
     "source": "source",
+    "estimator": "estimator",
 }
-_ENDINGS = {"effect": "", "transform": "_fit", "jackknife": "_split", "source": "_lamp"}
+_ENDINGS = {
+    "effect": "",
+    "transform": "_fit",
+    "jackknife": "_split",
+    "source": "_lamp",
+    "estimator": "_decay",
+}
 """Of the template's plugin of each kind, after the stem."""
-_TAKEN = {*api.__all__, *dir(builtins), "Any", "Field", "Mapping", "Path"}
+_TAKEN = {*api.__all__, *dir(builtins), "Any", "Field", "Glow", "Mapping", "Path"}
 """Class names that would hide one that the template uses."""
 _PARTS = ("pyproject.toml", "README.md", "example.toml", "source.toml", "src/*/*.py", "tests/*.py")
 
 
 def new_plugin(name: str, out: str | Path | None = None, *, kind: Kind | None = None) -> Path:
-    """Write a package with one plugin of this name, and return its folder.
+    """Write a plugin package with working code, tests and a config. Nothing is replaced.
 
-    Without `kind` it has an effect of this name, its correction, a jackknife and a source.
-    A transform comes with an effect to correct. Nothing that exists is replaced.
+    Parameters
+    ----------
+    name
+        The plugin's name, such as ``bus_ripple``.
+    out
+        A new folder. Default: ``pixiefw-<name>``.
+    kind
+        The kind of plugin. A transform comes with an effect to correct. Default: an effect of
+        this name, its correction, a jackknife, a source and an estimator.
+
+    Returns
+    -------
+    Path
+        The package's folder.
+
+    Examples
+    --------
+    >>> pixiefw.new_plugin("bus_ripple", kind="effect")  # doctest: +SKIP
+    PosixPath('pixiefw-bus-ripple')
     """
     names = _names(name, kind)
     folder = Path(out or f"pixiefw-{name.replace('_', '-')}")
@@ -78,6 +102,8 @@ def _without(text: str, stems: set[str], kinds: set[str]) -> str:
     """Drop the lines that name a file that is left out, and the config tables of some kinds."""
     for stem in stems:
         text = re.sub(rf"(?m)^.*(\.{stem}:|\b{stem}\.(py|toml)).*\n", "", text)
+    if "estimator" in kinds:
+        text = re.sub(r"(?m)^pixiefw estimate .*\n", "", text)
     for kind in kinds:
         text = re.sub(rf'(?m)\n^\[.*\]\ntype = "{_STEM}{_ENDINGS[kind]}"\n(.+\n)*', "", text)
     return text

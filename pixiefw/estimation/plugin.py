@@ -156,7 +156,7 @@ class SpectrumEstimator(Estimator):
 
     def _kept(self, cube: Cube) -> Bools:
         """Return the pixels that the Galactic cut and the mask keep."""
-        kept = cube.outside_galaxy(self.cut_deg)
+        kept: Bools = cube.outside_galaxy(self.cut_deg)
         if self.mask is None:
             return kept
         try:

@@ -40,7 +40,7 @@ class Regions:
         vectors = ducc0.healpix.Healpix_Base(cube.nside, "RING").pix2vec(seen)
         large = ducc0.healpix.Healpix_Base(min(cube.nside, _NSIDE), "RING").vec2pix(vectors)
         labels, region = np.unique(2 * large + kept[seen], return_inverse=True)
-        time_s = np.bincount(region, cube.time_s[seen])
+        time_s = np.bincount(region, cube.time_s[seen]).astype(float)
         shares = cube.time_s[seen] / time_s[region]
         mean = sparse.csr_array((shares, (region, seen)), (labels.size, cube.time_s.size))
         starts = range(band.start, band.stop, _CHANNELS_AT_ONCE)

@@ -15,6 +15,7 @@ from pixiefw.core.engine.chain import Chain
 from pixiefw.core.engine.processing import GAPS, Fits, Job, Measurements
 from pixiefw.core.engine.runner import simulate
 from pixiefw.core.extend.correction import Correction
+from pixiefw.core.extend.estimator import Cubes, Estimator
 from pixiefw.core.extend.injector import Injector
 from pixiefw.core.extend.plugin import Plugin, Transform
 from pixiefw.core.extend.reducer import Jackknife, Reducer
@@ -23,13 +24,16 @@ from pixiefw.core.extend.sources import Component, Source
 from pixiefw.core.reduce.observation import Observation
 from pixiefw.exchange.recording import record
 from pixiefw.readers.config import load_config
+from pixiefw.running import compute
 from pixiefw.schema.config import Config
+from pixiefw.studies.estimates.cubes import cubes_of
 from pixiefw.testing.fixtures import merged, tiny_config
 from pixiefw.testing.helper_plugins import PlainSky, Replay, Spectra
 from pixiefw.testing.snapshots import Snapshot, snapshot
 
 _TABLES = ("mission", "instrument", "map", "thermal")
 _last: list[tuple[Config, Replay]] = []
+_last_cubes: list[tuple[Config, Cubes]] = []
 
 
 class Fault(AssertionError):
@@ -84,9 +88,7 @@ class Trial:
     @cached_property
     def config(self) -> Config:
         """The example mission, with the plugin and without the default map maker."""
-        example = {key: value for key, value in self._example.items() if key != "parameters"}
-        table = merged(self._background(), example)
-        table["plugins"] = self.registry.files
+        table = self._table()
         if issubclass(self.type, Source):
             table["source"] = self.plugin()
         config = load_config(table)
@@ -161,6 +163,16 @@ class Trial:
         run = self.start()
         return run, run.products()
 
+    @cached_property
+    def cubes(self) -> Cubes:
+        """The example's sky without any effect, in cubes that state the design's noise."""
+        config = load_config(self._table() | {"effects": [], "transforms": []})
+        # Estimators mostly share one example, and the checks give them only copies of it.
+        if not (_last_cubes and _last_cubes[0][0] == config):
+            results = compute(config, workers=1).load(scheduler="synchronous")
+            _last_cubes[:] = [(config, cubes_of(results)[0])]
+        return _last_cubes[0][1]
+
     def effect(self, name: str) -> Any:
         """Return a registered effect, with the parameters that this or its own example gives."""
         if listed := [effect for effect in self.config.effects if effect.name == name]:
@@ -193,6 +205,10 @@ class Trial:
         more = [self.effect(n) for n in getattr(self.type, "removes", ()) if n not in listed]
         return self.replay([*self.config.effects, *more])
 
+    def _table(self) -> dict[str, Any]:
+        example = {key: value for key, value in self._example.items() if key != "parameters"}
+        return merged(self._background(), example) | {"plugins": self.registry.files}
+
     def _background(self) -> dict[str, Any]:
         table = tiny_config(
             mission={"scans": 8, "mode": "both"},
@@ -200,6 +216,8 @@ class Trial:
         )
         if issubclass(self.type, Component):
             table["instrument"]["passband"] = {}
+        if issubclass(self.type, Estimator):
+            table["mission"]["scans"] = 32  # the whole sky
         if issubclass(self.type, Jackknife):
             table["effects"] = [{"type": "white_noise"}]
         return table

@@ -7,10 +7,11 @@ from typing import Literal, NamedTuple
 
 from pixiefw.catalogue import registry_with
 from pixiefw.core.base.errors import PixiefwError, PluginError
+from pixiefw.core.extend.estimator import Estimator
 from pixiefw.core.extend.plugin import Plugin
 from pixiefw.core.extend.reducer import Jackknife
 from pixiefw.core.extend.registry import Registry
-from pixiefw.testing import checks, declared, static
+from pixiefw.testing import checks, declared, estimators, static
 from pixiefw.testing.example_runs import Fault, Trial, Untested
 
 Check = Callable[[Trial], None]
@@ -38,7 +39,19 @@ DECLARED: tuple[Check, ...] = (
 )
 """Each is made if the plugin sets the attribute of its name."""
 FOR_JACKKNIVES: tuple[Check, ...] = (checks.null,)
+FOR_ESTIMATORS: tuple[Check, ...] = (
+    estimators.estimates,
+    estimators.repeatable,
+    estimators.reads,
+    estimators.errors,
+    estimators.refuses,
+    estimators.shifts,
+    estimators.options,
+)
+"""An estimator sees no scans, so these take the place of the checks that run a plugin."""
 _NEEDS = {
+    estimators.repeatable: estimators.estimates,
+    **dict.fromkeys(FOR_ESTIMATORS[2:], estimators.repeatable),
     checks.null: checks.acts,
     **dict.fromkeys((*ALWAYS[6:], *DECLARED), checks.deterministic),
     **dict.fromkeys(ALWAYS[2:6], checks.runs),
@@ -99,6 +112,8 @@ class _Examination:
         self.name = str(getattr(plugin, "name", plugin))
         self.checks = [*ALWAYS, *(c for c in DECLARED if getattr(plugin, c.__name__, None))]
         self.checks += FOR_JACKKNIVES if plugin.kind == Jackknife.kind else ()
+        if plugin.kind == Estimator.kind:
+            self.checks = [static.documented, static.config, *FOR_ESTIMATORS]
         self._plugin, self._registry = plugin, registry
         self._outcomes: dict[Check, Outcome] = {}
         self._trial: Trial | None = None

@@ -24,11 +24,16 @@ def test_under_its_own_name_the_copy_is_the_template(tmp_path):
 @pytest.mark.parametrize(
     ("kind", "names", "modules"),
     [
-        (None, "hum_2 hum_2_fit hum_2_split hum_2_lamp", "effect correction jackknife source"),
+        (
+            None,
+            "hum_2 hum_2_fit hum_2_split hum_2_lamp hum_2_decay",
+            "effect correction jackknife source estimator",
+        ),
         ("effect", "hum_2", "effect"),
         ("transform", "hum_2 hum_2_effect", "effect correction"),
         ("jackknife", "hum_2", "jackknife"),
         ("source", "hum_2", "source"),
+        ("estimator", "hum_2", "estimator"),
     ],
 )
 def test_a_kind_keeps_its_own_parts_and_nothing_of_the_old_name(tmp_path, kind, names, modules):
@@ -46,6 +51,7 @@ def test_a_kind_keeps_its_own_parts_and_nothing_of_the_old_name(tmp_path, kind, 
     readme = found[Path("README.md")]
     for name in ("example.toml", "source.toml"):
         assert (name in readme) == (Path(name) in found)
+    assert ("pixiefw estimate" in readme) == ("estimator" in modules)
 
 
 def test_a_class_never_hides_a_name_that_its_file_imports(tmp_path):

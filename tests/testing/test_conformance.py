@@ -2,7 +2,7 @@ import re
 
 import numpy as np
 import pytest
-from broken_plugins import BROKEN, Counter, Effect, NotANumber, Step
+from broken_plugins import BROKEN, Brightness, Counter, Effect, NotANumber, Step
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pydantic import Field
@@ -33,11 +33,12 @@ def test_a_broken_plugin_fails_its_check_first_and_is_told_how_to_mend(plugin, c
 
 
 def test_every_check_has_a_broken_plugin():
-    checks = {check.__name__ for check in (*suite.ALWAYS, *suite.DECLARED, *suite.FOR_JACKKNIVES)}
+    every = (*suite.ALWAYS, *suite.DECLARED, *suite.FOR_JACKKNIVES, *suite.FOR_ESTIMATORS)
+    checks = {check.__name__ for check in every}
     assert {check for _, check, _ in BROKEN} == checks
 
 
-test_the_broken_plugins_are_otherwise_sound = conformance(Effect, Step, Counter)
+test_the_broken_plugins_are_otherwise_sound = conformance(Effect, Step, Counter, Brightness)
 
 
 def test_one_fault_is_reported_once():

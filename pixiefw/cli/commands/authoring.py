@@ -10,8 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
-from pixiefw.authoring import scaffold
-from pixiefw.authoring.schema import config_schema
+import pixiefw
 from pixiefw.cli.options import Files
 
 app = typer.Typer()
@@ -24,6 +23,7 @@ class Kind(StrEnum):
     source = "source"
     transform = "transform"
     jackknife = "jackknife"
+    estimator = "estimator"
 
 
 @app.command()
@@ -36,7 +36,7 @@ def new_plugin(
 ) -> None:
     """Start a plugin package, with working code, tests and a config."""
     chosen: Any = kind and kind.value
-    folder = scaffold.new_plugin(name, out, kind=chosen)
+    folder = pixiefw.new_plugin(name, out, kind=chosen)
     print(f"Wrote {folder}. In that folder, run:\n  pip install -e '.[test]'\n  pytest")
 
 
@@ -67,7 +67,7 @@ def check_plugin(
 @app.command()
 def schema(files: Files = None) -> None:
     """Print the JSON Schema of a config, for editors. It covers the installed plugins."""
-    print(json.dumps(config_schema(files or ()), indent=1))
+    print(json.dumps(pixiefw.config_schema(files or ()), indent=1))
 
 
 def _traceback(error: BaseException | None) -> str:
@@ -75,6 +75,6 @@ def _traceback(error: BaseException | None) -> str:
     while error and error.__cause__:
         error = error.__cause__
     frames = traceback.extract_tb(error.__traceback__ if error else None)
-    package = Path(scaffold.__file__).parents[1]
+    package = Path(pixiefw.__file__).parent
     ours = tuple(str(package / part) for part in ("core", "testing", "readers"))
     return "".join(traceback.format_list([f for f in frames if not f.filename.startswith(ours)]))

@@ -4,12 +4,8 @@ import inspect
 from typing import Annotated
 
 import typer
-from rich.console import Console
-from rich.markdown import Markdown
-from rich.text import Text
 
 import pixiefw
-from pixiefw.catalogue import registry_with
 from pixiefw.cli.options import Files, warn
 
 app = typer.Typer()
@@ -21,6 +17,12 @@ def plugins(
     files: Files = None,
 ) -> None:
     """List the plugins, or describe one."""
+    from rich.console import Console
+    from rich.markdown import Markdown
+    from rich.text import Text
+
+    from pixiefw.catalogue import registry_with
+
     if name:
         Console().print(Markdown(pixiefw.describe(name, files or ())))
         return

@@ -64,6 +64,16 @@ class Estimate:
     details: xr.Dataset = field(default_factory=xr.Dataset)
     objection: str = ""
 
+    def __post_init__(self) -> None:
+        count = len(self.parameters)
+        if isinstance(self.parameters, str) or len(set(self.parameters)) < count:
+            raise ValueError(f"parameters must be a tuple of distinct names: {self.parameters!r}")
+        for name, shape in (("value", (count,)), ("covariance", (count, count))):
+            array = np.asarray(getattr(self, name), float)
+            if array.shape != shape:
+                raise ValueError(f"{name} has the shape {array.shape}, and must have {shape}")
+            object.__setattr__(self, name, array)
+
     @property
     def sigma(self) -> Floats:
         """The standard error of each parameter."""

@@ -2,4 +2,4 @@
 
 from pixiefw.api import require_interface
 
-require_interface(1)
+require_interface(2)

@@ -5,7 +5,7 @@ from pixiefw.api import Null, NullTest, Ring, Setup
 
 
 class CrosstalkSplit(NullTest):
-    """I from Lx and Ry less I from Ly and Rx; for a fault in a single detector."""
+    """I from Lx and Ry minus I from Ly and Rx; for a fault in a single detector."""
 
     name = "crosstalk_split"
 
