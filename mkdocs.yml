@@ -41,8 +41,10 @@ nav:
       - glossary.md
   - Using:
       - running.md
+      - sky.md
       - data.md
       - jackknives.md
+      - estimates.md
       - budget.md
       - report.md
   - Writing plugins:

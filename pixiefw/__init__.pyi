@@ -11,6 +11,7 @@ from .running import channels, check, run
 from .schema.config import Config
 from .studies.budget import budget, sweep, tolerance
 from .studies.diagnosis import detection_matrix, diagnose, false_alarms, jackknife_table
+from .studies.estimates import estimate
 from .studies.paper import reproduce
 
 __version__: str
@@ -26,6 +27,7 @@ __all__ = [
     "describe",
     "detection_matrix",
     "diagnose",
+    "estimate",
     "export",
     "false_alarms",
     "init",

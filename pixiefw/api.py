@@ -25,10 +25,11 @@ from pixiefw.core.base.spectrum import (
     rayleigh_jeans,
     reduced_frequency,
 )
-from pixiefw.core.design.beam import Beam, Lobe, Rays, Weighting
+from pixiefw.core.design.beam import Beam, Lobe, Polarizer, Rays, Weighting
+from pixiefw.core.design.ephemeris import Body, Ephemeris
 from pixiefw.core.design.fringes import Fringes
 from pixiefw.core.design.instrument import DETECTORS, PORTS, Detector, Mode, Port
-from pixiefw.core.design.light import Light, Throughput
+from pixiefw.core.design.light import Contrast, GhostPath, Light, Throughput
 from pixiefw.core.design.mission import Mission, ScanPlan
 from pixiefw.core.design.power import nominal_load_w
 from pixiefw.core.design.response import Channels
@@ -55,7 +56,7 @@ from pixiefw.core.reduce.ring import Ring, noise_variance
 from pixiefw.core.reduce.sums import Binned, Sums
 from pixiefw.core.reduce.window import map_window
 from pixiefw.core.simulate.scan import Scan, Stage
-from pixiefw.core.simulate.sky import Emission, Sky
+from pixiefw.core.simulate.sky import Emission, Sky, View
 from pixiefw.estimation.foregrounds import Foreground, Foregrounds
 from pixiefw.estimation.linear import least_variance_weights
 from pixiefw.estimation.plugin import SpectrumEstimator
@@ -64,6 +65,7 @@ from pixiefw.nulls.null import Null
 from pixiefw.nulls.plugin import NullTest, Split
 from pixiefw.readers.cmb_spectra import cmb_spectra
 from pixiefw.readers.healpix import read_map
+from pixiefw.readers.power_spectra import read_power_spectra
 from pixiefw.readers.table import Table, read_table
 
 __all__ = [
@@ -75,6 +77,7 @@ __all__ = [
     "REFERENCE_K",
     "Beam",
     "Binned",
+    "Body",
     "Bools",
     "CannotEstimate",
     "Channels",
@@ -82,11 +85,13 @@ __all__ = [
     "Component",
     "Components",
     "ConfigError",
+    "Contrast",
     "Correction",
     "Cube",
     "Cubes",
     "Detector",
     "Emission",
+    "Ephemeris",
     "Estimate",
     "Estimator",
     "Fit",
@@ -95,6 +100,7 @@ __all__ = [
     "Foregrounds",
     "Frame",
     "Fringes",
+    "GhostPath",
     "Injector",
     "InputFile",
     "InputFolder",
@@ -111,6 +117,7 @@ __all__ = [
     "Null",
     "NullTest",
     "Observation",
+    "Polarizer",
     "Port",
     "Projection",
     "Random",
@@ -130,6 +137,7 @@ __all__ = [
     "Table",
     "Throughput",
     "Timeline",
+    "View",
     "Weighting",
     "add_power_law",
     "alm_indices",
@@ -151,6 +159,7 @@ __all__ = [
     "pixel_coords",
     "rayleigh_jeans",
     "read_map",
+    "read_power_spectra",
     "read_table",
     "reduced_frequency",
     "require_interface",
