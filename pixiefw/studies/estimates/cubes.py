@@ -33,9 +33,10 @@ def cubes_of(results: xr.DataTree) -> tuple[dict[Mode, Cube], bool]:
         dataset = cast("xr.DataTree", results["sky"][mode]).to_dataset()
         cube = Cube.from_dataset(dataset, channels(results, mode))
         design, band = design_depth(cube.channels), cube.band()
-        ratio = cube.depth["I"][band] / design["I"][band]
-        if ratio.size and np.median(ratio) < _NOISELESS:
-            cube, noiseless = replace(cube, depth=design), True
+        for name in "IQU":
+            ratio = cube.depth[name][band] / design[name][band]
+            if ratio.size and np.median(ratio) < _NOISELESS:
+                cube, noiseless = replace(cube, depth={**cube.depth, name: design[name]}), True
         cubes[mode] = cube
     return cubes, noiseless
 
