@@ -14,7 +14,7 @@ from pixiefw.core.design.beam import Beam, reading_u
 from pixiefw.core.design.instrument import Passband
 from pixiefw.core.simulate.sky import Kernel
 
-CHROMATIC_ERROR = 1e-3
+_CHROMATIC_ERROR = 2e-3
 """The share of a beam's change with frequency that its expansion may miss."""
 _ANCHORS = 49
 _ROUGHEST = 0.1
@@ -86,7 +86,7 @@ def _generator(axis: int, harmonics: Complexes) -> Complexes:
 class _Mode:
     values: Complexes
     total: ClassVar[float] = 0.0
-    tolerance: ClassVar[float] = CHROMATIC_ERROR
+    tolerance: ClassVar[float] = _CHROMATIC_ERROR / 2
 
     def harmonics(self, lmax: int) -> Complexes:
         return self.values
@@ -133,7 +133,7 @@ def separate(rows: Floats, passband: Passband) -> list[tuple[Curve, Floats]]:
         return []
     unit = rows / np.maximum(norms, _ROUNDING * norms.max())
     variances, vectors = np.linalg.eigh(unit @ unit.T)
-    vectors = vectors[:, variances > CHROMATIC_ERROR**2 * len(rows)]
+    vectors = vectors[:, variances > _CHROMATIC_ERROR**2]
     log_ghz, curves = np.log(anchors_ghz(passband)), vectors * norms
     coarse = CubicSpline(log_ghz[::2], curves[::2])(log_ghz)
     if abs(coarse - curves).max() > _ROUGHEST * abs(curves).max():

@@ -4,6 +4,7 @@ Each is a true convolution of the sky with the spinning beam, with no expansion 
 error. The instrument's midline is x = y, and side B is side A's mirror image in it.
 """
 
+import math
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
@@ -13,6 +14,7 @@ from pydantic import Field
 
 from pixiefw.api import (
     PORTS,
+    Beam,
     Injector,
     InputFile,
     Lobe,
@@ -68,7 +70,7 @@ class BeamShape(Injector):
     x on side A lies along y on side B, so it is differential.
 
     A ray-traced map is a table with the columns x_deg, y_deg and weight (the power in each
-    cell or ray), within 10° of the axis. It replaces that beam's tophat and its common and
+    pixel or ray), within 10° of the axis. It replaces that beam's tophat and its common and
     differential ellipticity. Without `a_y`, `a_x` serves both polarizations. Without `b_x`
     or `b_y`, that beam is the mirror image of `a_y` or `a_x`.
     """
@@ -79,7 +81,7 @@ class BeamShape(Injector):
     vanishes_without = "anisotropy"
 
     ellipticity: float = Field(0.07, ge=-0.25, le=0.25, description="Common e, on the midline.")
-    differential: float = Field(3e-3, ge=-0.25, le=0.25, description="A's e less B's, along x.")
+    differential: float = Field(3e-3, ge=-0.25, le=0.25, description="A's e minus B's, along x.")
     tolerance: float = Field(
         0.0, ge=0, le=0.02, description="Rms of random e, drawn once for each of the four beams."
     )
@@ -149,8 +151,8 @@ class FarSidelobe(Injector):
 
         I → (1 − fraction) I(main beam) + fraction · I(lobe)
 
-    Side B's lobe is the mirror image of side A's. The Sun, Earth and Moon are not in the
-    sky. The paper gives no sizes; these are our choices.
+    Side B's lobe is the mirror image of side A's. `solar_system` puts the Sun, the Earth and the
+    Moon into it. The paper gives no sizes; these are our choices.
     """
 
     name = "far_sidelobe"
@@ -173,3 +175,33 @@ class FarSidelobe(Injector):
                 x, y = (where.real, where.imag) if port == "A" else (where.imag, where.real)
                 lobe = Lobe(x, y, np.radians(self.fwhm_deg), self.fraction)
                 scan.beams[port, axis] = replace(beam, lobes=tuple(sorted((*beam.lobes, lobe))))
+
+
+class ChromaticBeam(Injector):
+    """Beams whose edge diffraction blurs, most at low frequencies.
+
+        beam(ν) = main lobe ⊗ Gaussian,      FWHM = blur · (100 GHz/ν)^index
+
+    Each channel then sees a differently smoothed sky, so structure on the sky looks like structure
+    in the spectrum. For a mirror of diameter D the blur is about λ/D, which is 19′ at 100 GHz for
+    0.55 m. The paper gives no sizes; the defaults are our choices.
+    """
+
+    name = "chromatic_beam"
+    stage = Stage.BEAM
+    strength = ("blur_arcmin",)
+    vanishes_without = "anisotropy"
+
+    blur_arcmin: float = Field(19.0, ge=0, le=600, description="FWHM at 100 GHz.")
+    index: float = Field(1.0, ge=0, le=1.5, description="1 for diffraction.")
+    ports: tuple[Port, ...] = Field(PORTS, description="The sides that have it.")
+
+    def apply(self, scan: Scan, random: Random) -> None:
+        """Make the beams depend on the frequency."""
+        for (port, axis), beam in scan.beams.items():
+            if port in self.ports:
+                scan.beams[port, axis] = replace(beam, chromatic=(*beam.chromatic, self._blurred))
+
+    def _blurred(self, beam: Beam, ghz: float) -> Beam:
+        fwhm_rad = 60 * ARCSEC_RAD * self.blur_arcmin * (100 / ghz) ** self.index
+        return replace(beam, blur_fwhm_rad=math.hypot(beam.blur_fwhm_rad, fwhm_rad))

@@ -1,16 +1,21 @@
 """How the detectors depart from what the pipeline assumes (Kogut et al. 2023, §3.2.2, §4)."""
 
 import math
+from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Annotated
 
 import numpy as np
 from pydantic import Field
+from scipy.interpolate import PchipInterpolator
 
 from pixiefw.api import (
+    DETECTORS,
     Detector,
     Floats,
     Injector,
+    InputFile,
     Port,
     Random,
     Scan,
@@ -19,10 +24,13 @@ from pixiefw.api import (
     Throughput,
     kernel,
     nominal_load_w,
+    read_table,
 )
 
 _DECAYED = 37.0
 """Time constants after which the past is below rounding."""
+_GHZ_PER_UNIT = {"Hz": 1e-9, "MHz": 1e-3, "GHz": 1.0, "THz": 1e3, "cm-1": 29.9792458}
+_FINEST_ROWS_GHZ = 1.0
 Error = Annotated[float, Field(gt=-1, lt=1)]
 Tau = Annotated[float, Field(ge=0, le=10)]
 
@@ -74,6 +82,11 @@ class Bandpass(Injector):
         ε → ε exp(scale · slope · ν/1 THz),      and f likewise
 
     The paper says only that they vary slowly; the defaults are our choices.
+
+    A measured `table` replaces all the slopes. It has the columns `frequency` and `throughput`,
+    and its header gives the unit, as in `frequency [GHz]`. The throughput t is relative to the
+    nominal passband, and ε → ε t^scale. Rows are joined by a monotonic cubic, and the first and
+    the last value hold beyond the table's ends. List the effect again for another detector's table.
     """
 
     name = "bandpass"
@@ -87,9 +100,30 @@ class Bandpass(Injector):
         description="Slope of ln ε. Default: Lx 0.01, Ly −0.005, Rx 0.005, Ry −0.01.",
     )
     sides_per_thz: dict[Port, Error] = Field({"A": 0.001}, description="Slope of ln f.")
+    table: InputFile | None = Field(None, description="A measured throughput, instead of slopes.")
+    table_detectors: tuple[Detector, ...] = Field(DETECTORS, description="Those that it is for.")
+
+    def check(self, setup: Setup) -> None:
+        """Read the table."""
+        if self.table:
+            self._measured(setup, self.table)
 
     def apply(self, scan: Scan, random: Random) -> None:
-        """Tilt the throughputs."""
+        """Shape the throughputs."""
+        if self.table is None:
+            self._add_slopes(scan)
+        elif self.scale:
+            measured = self._measured(scan.setup, self.table)
+            scan.throughput.append(Throughput(measured, self.table_detectors))
+
+    def _measured(self, setup: Setup, path: Path) -> Callable[[Floats], Floats]:
+        ghz, values = setup.once(("bandpass", path), partial(_read_throughput, path))
+        if self.scale < 0 and not values.all():
+            raise ValueError(f"{path}: has a throughput of 0, so scale must not be negative")
+        curve = PchipInterpolator(ghz, values)
+        return lambda at_ghz: abs(curve(np.clip(at_ghz, ghz[0], ghz[-1]))) ** self.scale
+
+    def _add_slopes(self, scan: Scan) -> None:
         for detector, slope in self.detectors_per_thz.items():
             if self.scale * slope:
                 tilt = partial(_tilt, self.scale * slope)
@@ -99,6 +133,30 @@ class Bandpass(Injector):
                 scan.throughput.append(
                     Throughput(partial(_tilt, self.scale * slope), ports=(port,))
                 )
+
+
+def _read_throughput(path: Path) -> tuple[Floats, Floats]:
+    """Return a table's frequencies in GHz, rising, and its throughputs."""
+    table = read_table(path)
+    name, measured = table.find("frequency"), table.find("throughput")
+    unit = table.units.get(name, "").replace("^", "").replace("1/cm", "cm-1")
+    if unit not in _GHZ_PER_UNIT:
+        raise ValueError(
+            f"{path}: the header must give the frequency's unit, as in 'frequency [GHz]'; "
+            f"it may be {', '.join(_GHZ_PER_UNIT)}" + (f", but not {unit!r}" if unit else "")
+        )
+    if (other := table.units.get(measured, "")) not in ("", "-", "1"):
+        raise ValueError(f"{path}: the throughput must be a plain ratio, and not in {other!r}")
+    order = np.argsort(table[name])
+    ghz, values = table[name][order] * _GHZ_PER_UNIT[unit], table[measured][order]
+    if ghz.size < 2 or ghz[0] < 0 or values.min() < 0 or not values.any():
+        raise ValueError(f"{path}: needs two rows or more, no negative number, and some throughput")
+    if (gaps_ghz := np.diff(ghz)).min() < _FINEST_ROWS_GHZ * (1 - 1e-9):
+        raise ValueError(
+            f"{path}: rows at {ghz[gaps_ghz.argmin()]:g} GHz are under {_FINEST_ROWS_GHZ:g} GHz "
+            "apart, which is finer than spectra are integrated; average them into wider bins"
+        )
+    return ghz, values
 
 
 class Nonlinearity(Injector):

@@ -21,6 +21,7 @@ from pixiefw.api import (
     Setup,
     Spectrum,
     Stage,
+    blackbody,
     blackbody_excess,
     blackbody_slope,
     reduced_frequency,
@@ -57,7 +58,7 @@ class OpticsEmission(Injector):
 
         δI = κ (ν/100 GHz)^α Σ_pairs [ (1 + δ/2) ΔB(T_A) − (1 − δ/2) ΔB(T_B) ]
 
-    ΔB is a blackbody less that of 2.725 K, and the temperatures are those of `[thermal]`.
+    ΔB is a blackbody minus that of 2.725 K, and the temperatures are those of `[thermal]`.
     Only a pair that names one surface twice leaves just the paper's δ·κ·ΔB; mirrors on
     separate setpoints each show their whole κ. The sky's own loss, κ times its departure
     from 2.725 K, belongs to the transmission and is left out here.
@@ -101,8 +102,8 @@ class StrayLight(Injector):
 
         δP/P = Σ share · ∫ΔB(T) / ∫B   (unfringed),      δI = Σ share · ΔB(T)   (fringed)
 
-    Walls between the mirror and the detectors only change the total power. Walls on the
-    sky's side of it act as light in one port.
+    Walls between the mirror and the detectors only change the total power. Walls between
+    the sky and the mirror act as light in one port.
     """
 
     name = "stray_light"
@@ -159,3 +160,39 @@ class CalibratorReflection(Injector):
             _glow(scan, port, {self.surface: self.reflectance})
             own = Spectrum(lambda ghz: blackbody_excess(ghz, calibrator_k - REFERENCE_K))
             scan.light.append(Light(own, port, -self.reflectance))
+
+
+class CalibratorGradient(Injector):
+    """A calibrator whose cones are warmer at their tips than at the base, where it is measured.
+
+        δI = ∫ w(s, ν) [B(T + s ΔT) − B(T)] ds,      w ∝ exp(−(1 − s) ν/ν₀),      ∫ w ds = 1
+
+    s runs from 0 at the base to 1 at the tips. Long waves see the whole cone, and short waves only
+    its tip. So the error is not that of one temperature: it runs from ΔT/2 to ΔT, and part of it
+    looks like μ and y. The paper gives no sizes; the model and the defaults are our choices.
+    """
+
+    name = "calibrator_gradient"
+    stage = Stage.OPTICS
+    strength = ("tip_k",)
+    additive = True
+
+    tip_k: float = Field(1e-6, ge=-0.5, le=0.5, description="ΔT, the tips minus the base.")
+    opaque_ghz: float = Field(
+        100.0, ge=30, le=1e5, description="ν₀, at which a cone is one absorption length deep."
+    )
+
+    def apply(self, scan: Scan, random: Random) -> None:
+        """Add the tips' excess."""
+        port, base_k = scan.plan.calibrator_port, scan.calibrator_k
+        if port is None or base_k is None or not self.tip_k:
+            return
+        roots, weights = np.polynomial.legendre.leggauss(24)
+        heights = (roots + 1) / 2
+
+        def excess(ghz: Floats) -> Floats:
+            seen = weights[:, None] * np.exp(np.outer(heights - 1, ghz / self.opaque_ghz))
+            layers = [blackbody(ghz, base_k + s * self.tip_k) for s in heights]
+            return np.asarray(np.average(layers - blackbody(ghz, base_k), axis=0, weights=seen))
+
+        scan.light.append(Light(Spectrum(excess), port))

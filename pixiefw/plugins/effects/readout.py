@@ -4,7 +4,18 @@ import numpy as np
 from pydantic import Field, NonNegativeFloat, PositiveInt
 from scipy.interpolate import BSpline
 
-from pixiefw.api import DETECTORS, Detector, Floats, Injector, Random, Scan, Stage, add_power_law
+from pixiefw.api import (
+    DETECTORS,
+    Detector,
+    Floats,
+    Injector,
+    Random,
+    Scan,
+    Setup,
+    Stage,
+    add_power_law,
+    kernel,
+)
 
 _FLOOR_HZ = 1e-7
 
@@ -118,3 +129,45 @@ class Thermometry(Injector):
         """Change the readings."""
         if (reading_k := scan.housekeeping.get("calibrator_k")) is not None:
             reading_k += random.stream().normal(self.offset_k, self.read_noise_k, reading_k.shape)
+
+
+class Adc(Injector):
+    """The converter, which rounds each sample to a step, and whose steps are not quite even.
+
+        P → step · round(x + inl · wave(x/period)),      x = P/step
+
+    The wave is the integral nonlinearity. It is a sine drawn with parabolas: 8u (1 − 2|u|), for u
+    from −½ to ½ in each period. The converter comes after every other effect, and never
+    saturates. Noise of more than half a step dithers the rounding, which then only adds a
+    variance of step²/12. The paper gives no sizes; the defaults are our choices.
+    """
+
+    name = "adc"
+    stage = Stage.READOUT
+    place_in_stage = 100
+    strength = ("step_w",)
+    vanishes_without = "power"
+
+    step_w: NonNegativeFloat = Field(1e-15, description="One step, referred to the input.")
+    inl_steps: float = Field(0.5, ge=-1000, le=1000, description="Peak integral nonlinearity.")
+    period_steps: float = Field(4096.0, ge=2, description="Period of the nonlinearity.")
+
+    def check(self, setup: Setup) -> None:
+        """Refuse a response that falls as the power rises."""
+        if 8 * abs(self.inl_steps) >= self.period_steps:
+            raise ValueError("inl_steps must be under an eighth of period_steps")
+
+    def apply(self, scan: Scan, random: Random) -> None:
+        """Round the samples."""
+        # A step far under the samples' own rounding does nothing, and dividing by it overflows.
+        if self.step_w > 1e-40:
+            _digitize(scan.power_w.reshape(-1), self.step_w, self.inl_steps, self.period_steps)
+
+
+@kernel
+def _digitize(power_w: Floats, step_w: float, inl_steps: float, period_steps: float) -> None:
+    per_w, per_step = 1 / step_w, 1 / period_steps
+    for i in range(power_w.size):
+        steps = power_w[i] * per_w
+        u = steps * per_step - np.rint(steps * per_step)
+        power_w[i] = step_w * np.rint(steps + inl_steps * 8 * u * (1 - 2 * abs(u)))
