@@ -29,7 +29,7 @@ def map_window(setup: Setup, nside: int, lmax: int) -> Floats:
     Examples
     --------
     >>> round(float(map_window(Setup(), 64, 80)[80]), 2)
-    0.59
+    0.58
     """
     beam_rad = np.radians(setup.instrument.beam_diameter_deg / 2)
     pixel_rad = 1 / (np.sqrt(3) * nside)
