@@ -20,6 +20,15 @@ def number(value: float) -> str:
     return re.sub(r"(?:\.0*|(\.\d*[1-9])0*)?e\+?(-?)0*", r"\1e\2", text)
 
 
+def with_error(value: float, sigma: float) -> str:
+    """Return a value to the second figure of its error, as in (1.77 ± 0.12)e-6."""
+    if not sigma:
+        return f"{value:.6g} ± 0"
+    power = math.floor(math.log10(max(abs(value), sigma)))
+    digits = power - math.floor(math.log10(sigma)) + 1
+    return f"({value / 10**power:.{digits}f} ± {sigma / 10**power:.{digits}f})e{power}"
+
+
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Write a table whose text no spreadsheet will run. Numbers keep all their digits."""
     with path.open("w", encoding="utf-8-sig", errors="replace", newline="") as file:

@@ -26,7 +26,7 @@ from packaging.utils import canonicalize_name
 import pixiefw
 from pixiefw.testing import tiny_config
 
-KINDS = ("effect", "source", "transform", "jackknife")
+KINDS = ("effect", "source", "transform", "jackknife", "estimator")
 
 
 def needed(requirements):

@@ -10,7 +10,16 @@ import jinja2
 import xarray as xr
 
 from pixiefw.core.base.errors import ConfigError
-from pixiefw.reporting import budget, effects, groups, jackknives, provenance, sensitivity, sky
+from pixiefw.reporting import (
+    budget,
+    effects,
+    estimates,
+    groups,
+    jackknives,
+    provenance,
+    sensitivity,
+    sky,
+)
 from pixiefw.reporting.page import Page
 from pixiefw.schema.groups import DIAGNOSIS_MATRIX
 
@@ -20,6 +29,7 @@ _KNOWN = (
     "sky",
     "effects",
     "fits",
+    "estimates",
     "jackknives",
     "budget",
     "matrix",
@@ -62,6 +72,7 @@ def _files_in(folder: Path) -> set[str]:
 
 def _compose(results: xr.DataTree, folder: Path) -> Page:
     page = Page(folder)
+    estimates.add(page, results)
     provenance.summarize(page, results)
     sky.add(page, results)
     effects.add(page, results)

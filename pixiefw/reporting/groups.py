@@ -10,6 +10,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from pixiefw import drawing
+from pixiefw.reporting import verdicts
 from pixiefw.reporting.page import Page
 from pixiefw.text import number
 
@@ -33,7 +34,7 @@ def add_fits(page: Page, results: xr.DataTree) -> None:
     if "fits" in results.children:
         page.section("fits", "Fitted parameters")
         page.add("text", "Each correction fits the samples and housekeeping alone. Errors are 1σ.")
-        page.finding("Fits", ", ".join(sorted(results["fits"].children)))
+        page.finding("Fits", *verdicts.of_fits(results))
         for _, node in sorted(results["fits"].children.items()):
             add_tree(page, node)
 
@@ -47,42 +48,46 @@ def add_others(page: Page, nodes: Sequence[xr.DataTree]) -> None:
 
 
 def add_tree(page: Page, tree: xr.DataTree) -> None:
-    """Add few numbers as a table, curves and maps as figures, and name what is too large."""
+    """Add every dataset of a group."""
     for node in sorted(tree.subtree, key=lambda node: node.path):
-        if not node.data_vars:
-            continue
-        path, data = node.path[1:], node.to_dataset()
-        page.add("heading", path.removeprefix("fits/"))
-        if notes := [f"{k}: {v}" for k, v in data.attrs.items() if k not in _RECORD]:
-            page.add("text", "; ".join(notes))
-        errors = {f"{name}_error" for name in data.data_vars}
-        rows, long, maps, large = [], [], [], []
-        for values in (data[name] for name in data.data_vars if name not in errors):
-            error = data.get(f"{values.name}_error")
-            error = error if error is not None and error.dims == values.dims else None
-            real = values.dtype.kind in "fiu" and values.size > 0
-            if real and _is_sky(values) and values.size <= _MOST_MAPS * values.shape[-1]:
-                maps.append(values)
-            elif values.size <= _MOST_ROWS:
-                rows += [(values.name, *row) for row in _rows(values, error)]
-            elif "pixel" in values.dims or values.size > _MOST_IN_FILE:
-                large.append(f"{values.name} on ({', '.join(map(str, values.dims))})")
-            else:
-                long.append((values, error))
-        if rows:
-            header = ["Parameter", "For", "Value", "Error", "Unit"]
-            digits = [[None, None, _to_error(row[2], row[3]), None, None] for row in rows]
-            page.table(path, header, rows, f"The values in {path}.", digits=digits)
-        if curves := [pair for pair in long if _is_few_curves(pair[0])]:
-            _add_curves(page, path, curves)
-        for values, error in long:
-            header = [*(_titled(values[dim]) for dim in values.dims), _titled(values), "Error"]
-            entries = ((*at, v, e) for at, v, e in _entries(values, error))
-            page.data(f"{path}_{values.name}", header, entries)
-        for values in maps:
-            _add_maps(page, path, values)
-        if large:
-            page.add("text", f"In the store, and too large to show here: {'; '.join(large)}.")
+        add_dataset(page, node.path[1:], node.to_dataset())
+
+
+def add_dataset(page: Page, path: str, data: xr.Dataset) -> None:
+    """Add few numbers as a table, curves and maps as figures, and name what is too large."""
+    if not data.data_vars:
+        return
+    page.add("heading", path.removeprefix("fits/"))
+    if notes := [f"{k}: {v}" for k, v in data.attrs.items() if k not in _RECORD]:
+        page.add("text", "; ".join(notes))
+    errors = {f"{name}_error" for name in data.data_vars}
+    rows, long, maps, large = [], [], [], []
+    for values in (data[name] for name in data.data_vars if name not in errors):
+        error = data.get(f"{values.name}_error")
+        error = error if error is not None and error.dims == values.dims else None
+        real = values.dtype.kind in "fiu" and values.size > 0
+        if real and _is_sky(values) and values.size <= _MOST_MAPS * values.shape[-1]:
+            maps.append(values)
+        elif values.size <= _MOST_ROWS:
+            rows += [(values.name, *row) for row in _rows(values, error)]
+        elif "pixel" in values.dims or values.size > _MOST_IN_FILE:
+            large.append(f"{values.name} on ({', '.join(map(str, values.dims))})")
+        else:
+            long.append((values, error))
+    if rows:
+        header = ["Parameter", "For", "Value", "Error", "Unit"]
+        digits = [[None, None, _to_error(row[2], row[3]), None, None] for row in rows]
+        page.table(path, header, rows, f"The values in {path}.", digits=digits)
+    if curves := [pair for pair in long if _is_few_curves(pair[0])]:
+        _add_curves(page, path, curves)
+    for values, error in long:
+        header = [*(_titled(values[dim]) for dim in values.dims), _titled(values), "Error"]
+        entries = ((*at, v, e) for at, v, e in _entries(values, error))
+        page.data(f"{path}_{values.name}", header, entries)
+    for values in maps:
+        _add_maps(page, path, values)
+    if large:
+        page.add("text", f"In the store, and too large to show here: {'; '.join(large)}.")
 
 
 def _is_few_curves(values: xr.DataArray) -> bool:

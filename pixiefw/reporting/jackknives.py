@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from scipy.special import ndtri_exp
 
 from pixiefw import drawing
+from pixiefw.reporting import verdicts
 from pixiefw.reporting.page import Marked, Page
 from pixiefw.reporting.sky import MODES
 from pixiefw.schema.defaults import FALSE_ALARM_RATE
@@ -25,7 +26,7 @@ def add(page: Page, results: xr.DataTree) -> None:
     table = jackknife_table(results)
     tested = table[table.status != "unsupported"]
     failed = list(tested[tested.status == "fail"].sort_values("log10_p").index)
-    page.section("jackknives", "Jackknives")
+    page.section("jackknives", "Null tests")
     page.add(
         "text",
         "Each test compares data that should agree. Its χ² is that of its worst null and angular "
@@ -43,15 +44,7 @@ def add(page: Page, results: xr.DataTree) -> None:
     header = ("Test", "Verdict", "χ²", "Dof", "p", "σ", "Where the excess lies, or why untested")
     page.table("jackknives", header, rows, "The null tests.", digits=digits)
 
-    untested = len(table) - len(tested)
-    rest = f" {untested} could not be made with this run." * bool(untested)
-    if failed:
-        text = f"{len(failed)} of {len(tested)} fail: {', '.join(failed)}.{rest}"
-        page.finding("Jackknives", text, "bad")
-    elif len(tested):
-        page.finding("Jackknives", f"{len(tested)} of {len(tested)} pass.{rest}", "good")
-    else:
-        page.finding("Jackknives", f"None was tested.{rest}", "unknown")
+    page.finding("Null tests", *verdicts.of_null_tests(results))
 
     nodes = {name: results.children["jackknives"].children[name] for name in tested.index}
     _add_cells(page, {n: node for n, node in nodes.items() if "null" in node.attrs})
@@ -91,8 +84,8 @@ def _add_cells(page: Page, nodes: dict[str, xr.DataTree]) -> None:
     figure.colorbar(image, ax=panels, extend="max", label="Excess (σ)")
     caption = (
         "The largest excess among each test's nulls: in the sky's mean, following the sky, by "
-        "multipole, on finer scales, and as 1/f noise. It does not allow for the number of cells, "
-        "so a clean run has some near 3σ. A dash is a cell that was not tested."
+        "multipole, on finer scales, and as 1/f noise. It does not allow for how many entries there "
+        "are, so a clean run has some near 3σ. A dash means that the scale was not tested."
     )
     page.figure("jackknife_scales", figure, caption)
     keys = ["chi2", "cell_dof", "cell_log10_p"]

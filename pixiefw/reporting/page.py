@@ -11,9 +11,11 @@ from typing import Any, Literal, NamedTuple
 from matplotlib.figure import Figure
 
 from pixiefw import drawing
+from pixiefw.reporting.verdicts import Tone
 from pixiefw.text import number, write_csv
 
-Tone = Literal["plain", "good", "bad", "unknown"]
+_FIRST = ("estimates", "fits", "jackknives", "budget")
+"""The sections whose findings open the summary: the answer, and how far to trust it."""
 
 
 class Marked(str):
@@ -66,21 +68,30 @@ class Page:
     def finding(self, topic: str, text: str, tone: Tone = "plain") -> None:
         """Add a line to the summary, linked to the current section."""
         self.findings.append((self.sections[-1].anchor, topic, Marked(text, tone)))
+        self.findings.sort(key=lambda line: (*_FIRST, line[0]).index(line[0]))
 
     def add(self, kind: Literal["heading", "text", "code"], text: str) -> None:
         """Add text."""
         self.sections[-1].add(kind, text=text)
 
     def figure(
-        self, name: str, figure: Figure, caption: str, *, summary: bool = False, zoom: float = 1
+        self,
+        name: str,
+        figure: Figure,
+        caption: str,
+        *,
+        summary: bool = False,
+        zoom: float = 1,
+        fallback: bool = False,
     ) -> None:
-        """Add a figure, here or to the summary."""
+        """Add a figure, here or to the summary. A `fallback` shows only where the viewer cannot."""
         path = drawing.save(figure, self.folder / "figures", self._file_name("figures", name))
         (self.summary if summary else self.sections[-1]).add(
             "figure",
             png=base64.b64encode(path.read_bytes()).decode(),
             width=round(figure.get_figwidth() * 96 * zoom),
             caption=caption,
+            fallback=fallback,
             file=f"figures/{path.stem}.pdf",
         )
 

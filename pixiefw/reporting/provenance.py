@@ -47,7 +47,10 @@ def summarize(page: Page, results: xr.DataTree) -> None:
         text += f" {days} days: {len(mission.scan_indices())} of {mission.scan_count} scans"
         text += f" simulated, and mapped at NSIDE {config['map']['nside']}."
     page.finding("Mission", text)
-    for topic, key in (("Effects", "effects"), ("Pipeline", "transforms")):
+    for topic, key in (
+        (f"Effects in the {name.replace('_', ' ')}", "effects"),
+        ("Pipeline", "transforms"),
+    ):
         page.finding(topic, ", ".join(map(label, config[key])) or "None: a perfect instrument.")
 
 

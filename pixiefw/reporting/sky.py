@@ -44,7 +44,7 @@ def add(page: Page, results: xr.DataTree) -> None:
         ghz = float(channel.frequency)
         figure = plot.maps(results, f"sky/{mode}", frequency_ghz=ghz)
         caption = f"The maps at {ghz:.0f} GHz, and the time in each pixel."
-        page.figure(f"maps_{mode}", figure, caption, zoom=0.7)
+        page.figure(f"maps_{mode}", figure, caption, zoom=0.7, fallback=True)
         page.finding(MODES[mode], _depth(channel))
     page.section("spectra", "Spectra")
     for mode, cube in cubes.items():

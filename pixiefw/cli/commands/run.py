@@ -1,7 +1,8 @@
 """Commands that take a config."""
 
+import shlex
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -16,6 +17,9 @@ from pixiefw.cli.options import (
     parse,
     report_unused_faults,
 )
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 app = typer.Typer()
 
@@ -41,10 +45,24 @@ def run(
         progress=True,
     )
     print(f"Wrote {out / 'results.zarr'}")
+    _print_findings(results, out)
+
+
+def _print_findings(results: "xr.DataTree", out: Path) -> None:
+    from pixiefw.reporting import verdicts
+
     for node in sorted(results.subtree, key=lambda node: node.path):
-        if node.data_vars:
+        if node.data_vars and node.path.split("/")[1] not in ("fits", "jackknives"):
             sizes = " × ".join(f"{size} {name}" for name, size in node.sizes.items())
             print(f"  {node.path[1:]}: {sizes or ', '.join(map(str, node.data_vars))}")
+    if "fits" in results.children:
+        print(f"Fits: {verdicts.of_fits(results).text}")
+    following = "estimate"
+    if "jackknives" in results.children:
+        text, tone = verdicts.of_null_tests(results)
+        print(f"Null tests: {text}")
+        following = following if tone == "good" else "jackknife"
+    print(f"Next: pixiefw {following} {shlex.quote(str(out))}")
 
 
 @app.command()
@@ -59,6 +77,8 @@ def check(config: ConfigArgument, workers: Workers = None, overrides: Overrides 
     print(f"  memory  about {cost.memory_bytes / 1e9:.1f} GB")
     print(f"  disk    up to {cost.disk_bytes / 1e9:.2g} GB")
     print(f"          and {cost.checkpoint_bytes / 1e9:.2g} GB for a checkpoint while it runs")
+    changes = [word for change in overrides or () for word in ("--set", change)]
+    print(f"Next: {shlex.join(['pixiefw', 'run', config, '-o', 'out', *changes])}")
 
 
 @app.command()
@@ -67,4 +87,6 @@ def init(
     preset: Annotated[str, typer.Option(help="The preset to copy.")] = "starter",
 ) -> None:
     """Write a commented config to start from."""
-    print(f"Wrote {pixiefw.init(path, preset=preset)}. Next: pixiefw run {path} -o out")
+    print(
+        f"Wrote {pixiefw.init(path, preset=preset)}. Next: pixiefw check {shlex.quote(str(path))}"
+    )

@@ -227,9 +227,7 @@ def body_model(body, radius_m, kelvin, gain, scan, together, stroke=None, base=M
     model = Lit(scan, together, first_ring(2033.0))
     if stroke is None:
         middle_m = vector_m(STROKES / 2)
-        stroke = np.argmax(
-            [model.axes((s + 0.5) / STROKES)[2] @ middle_m for s in range(STROKES)]
-        )
+        stroke = np.argmax([model.axes((s + 0.5) / STROKES)[2] @ middle_m for s in range(STROKES)])
     model.stroke, vectors_m = stroke, {s: vector_m(s) for s in (stroke - 1, stroke)}
     return model
 
