@@ -17,7 +17,7 @@ from pixiefw.core.simulate.sky import Kernel
 _CHROMATIC_ERROR = 2e-3
 """The share of a beam's change with frequency that its expansion may miss."""
 _ANCHORS = 49
-_ROUGHEST = 0.1
+_ROUGHEST = 0.05
 _ROUNDING = 1e-13
 
 
@@ -133,10 +133,11 @@ def separate(rows: Floats, passband: Passband) -> list[tuple[Curve, Floats]]:
         return []
     unit = rows / np.maximum(norms, _ROUNDING * norms.max())
     variances, vectors = np.linalg.eigh(unit @ unit.T)
-    vectors = vectors[:, variances > _CHROMATIC_ERROR**2]
+    kept = variances > _CHROMATIC_ERROR**2
+    vectors, sizes = vectors[:, kept], np.sqrt(variances[kept])
     log_ghz, curves = np.log(anchors_ghz(passband)), vectors * norms
     coarse = CubicSpline(log_ghz[::2], curves[::2])(log_ghz)
-    if abs(coarse - curves).max() > _ROUGHEST * abs(curves).max():
+    if abs((coarse - curves) * sizes).max() > _ROUGHEST * norms.max():
         raise ValueError(
             "a beam changes too sharply with frequency; it must be smooth over steps of "
             f"{np.expm1(log_ghz[2] - log_ghz[0]):.0%} in frequency"

@@ -301,18 +301,19 @@ def blur_rad(ghz):
 @both_ways
 def test_chromatic_beam(together):
     ell = np.arange(LMAX + 1)
-    windows = np.exp(-np.outer(ell * (ell + 1), blur_rad(GHZ) ** 2) / 2).T * ref.tophat_window(LMAX)
+    lost = np.expm1(-np.outer(blur_rad(GHZ) ** 2, ell * (ell + 1)) / 2) * ref.tophat_window(LMAX)
     each_ell = [ALM * (ref.hp.Alm.getlm(LMAX)[0] == one) for one in ell]
 
     class Blurred(Model):
         def stokes(self, port, turns):
+            sharp = super().stokes(port, turns)
             if port == self.blocked:
-                return super().stokes(port, turns)
+                return sharp
             axes, axis = self.axes(turns), np.zeros(1)
             parts = np.array([ref.stokes_in_beam(alm, axes, axis, axis) for alm in each_ell])
-            return (windows @ parts[..., 0]).T * ref.dplanck(GHZ)
+            return sharp + (lost @ parts[..., 0]).T * ref.dplanck(GHZ)
 
-    assert error(ChromaticBeam(blur_arcmin=100), Blurred(2, together)) < 2e-3
+    assert error(ChromaticBeam(blur_arcmin=100), Blurred(2, together)) < 1e-3
 
 
 def test_a_planet_in_a_chromatic_beam_that_wobbles():
