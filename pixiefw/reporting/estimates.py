@@ -28,7 +28,8 @@ def add(page: Page, results: xr.DataTree) -> None:
             rows.append([label, verdict, None, None, *_goodness(node)])
             continue
         found = zip(
-            *(node[key].values.tolist() for key in ("parameter", "value", "sigma")), strict=True
+            *(node.dataset[key].values.tolist() for key in ("parameter", "value", "sigma")),
+            strict=True,
         )
         for name, value, sigma in found:
             page.finding(_SYMBOLS.get(name, name), with_error(value, sigma).replace("-", "−"))
@@ -43,4 +44,4 @@ def add(page: Page, results: xr.DataTree) -> None:
 
 
 def _goodness(node: xr.DataTree) -> list[float | None]:
-    return [float(node[key].values) if key in node else None for key in ("chi2", "dof", "p_value")]
+    return [float(node.dataset[key]) if key in node else None for key in ("chi2", "dof", "p_value")]

@@ -84,8 +84,8 @@ def _add_cells(page: Page, nodes: dict[str, xr.DataTree]) -> None:
     figure.colorbar(image, ax=panels, extend="max", label="Excess (σ)")
     caption = (
         "The largest excess among each test's nulls: in the sky's mean, following the sky, by "
-        "multipole, on finer scales, and as 1/f noise. It does not allow for how many entries there "
-        "are, so a clean run has some near 3σ. A dash means that the scale was not tested."
+        "multipole, on finer scales, and as 1/f noise. It does not allow for how many entries "
+        "there are, so a clean run has some near 3σ. A dash means that the scale was not tested."
     )
     page.figure("jackknife_scales", figure, caption)
     keys = ["chi2", "cell_dof", "cell_log10_p"]

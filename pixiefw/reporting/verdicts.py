@@ -26,7 +26,7 @@ def of_fits(results: xr.DataTree) -> Verdict:
     joint = fits.children.get("joint")
     if joint is None or "converged" not in joint.data_vars:
         return Verdict(f"Applied: {', '.join(sorted(fits.children))}.", "plain")
-    chi2, dof = float(joint["chi2"].values), float(joint["dof"].values)
+    chi2, dof = float(joint.dataset["chi2"]), float(joint.dataset["dof"])
     return Verdict(
         f"The joint fit of {joint.sizes['parameter']} parameters converged, with χ² = {chi2:.0f} "
         f"for {dof:.0f} degrees of freedom.",
