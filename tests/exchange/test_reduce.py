@@ -105,7 +105,7 @@ def test_the_command_writes_a_table_and_says_what_it_could_not_test(command, tmp
     ("changes", "message"),
     [
         ({"delay": "zz"}, "no column 'zz'. Did you mean 'z'"),
-        ({"delay_unit": "inch"}, "'inch' is unknown"),
+        ({"delay_unit": "feet"}, "'feet' is unknown"),
         ({"delay_unit": "cm"}, "contradicts the header's 'mm'"),
         ({"delay": ["z", "z"]}, "one signal column for each"),
         ({"half_width": 50}, "change half_width"),
