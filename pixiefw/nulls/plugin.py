@@ -41,6 +41,12 @@ class NullTest(Jackknife):
         return self
 
     @classmethod
+    def __pydantic_init_subclass__(cls, **kwargs: Any) -> None:
+        # One with its own sums or statistics would not know of the late templates.
+        super().__pydantic_init_subclass__(**kwargs)
+        cls.takes_late_fits = cls.bin is NullTest.bin and cls.finish is NullTest.finish
+
+    @classmethod
     def example(cls, folder: Path) -> dict[str, Any]:
         """Return a mission that retraces its rings and reverses its spin."""
         orbit = {"scans": 288, "orbit_days": 288 * 128 * 48 / 86_400, "spin_reversal_orbits": 0.5}

@@ -13,7 +13,7 @@ from pixiefw.core.reduce.cube import on_map, pixel_coords
 from pixiefw.core.reduce.sums import Sums
 from pixiefw.nulls.design import MULTIPOLES, Design, make_design
 from pixiefw.nulls.mask import Mask
-from pixiefw.nulls.rows import Visits, by_visit, contrasts
+from pixiefw.nulls.rows import Visits, by_visit, contrasts, final_values
 from pixiefw.nulls.statistic import FINE, KNEE, Cell, cells, knee_cell
 from pixiefw.nulls.summary import DRAWS_PER_BAND, Grid
 
@@ -166,7 +166,10 @@ def _evaluate(grid: Grid, mask: Mask, sums: Sums, name: str) -> _Tested | str:
     design = grid.setup.once((Design, grid, mask, shape), build)
     if design.response.size < _FEWEST_SAMPLES:
         return "too little of the sky is left; simulate more scans, or narrow the mask"
-    seen = by_visit(np.array([record[f"values/{name}"] for record in records], float))
+    late = {
+        k: c @ grid.bands for k, c in sums.late_couplings.items() if f"templates/{k}" in records[0]
+    }
+    seen = by_visit(np.array([final_values(record, name, late) for record in records], float))
 
     def samples(rows: sparse.csr_array) -> Floats:
         combined = (rows @ seen.reshape(len(seen), -1)).reshape(-1, *seen.shape[1:])

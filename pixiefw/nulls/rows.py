@@ -31,6 +31,10 @@ def pack(ring: Ring, summary: Summary, nulls: Mapping[str, Null]) -> tuple[Array
     totals: Arrays = {}
     for name, null in nulls.items():
         records[f"values/{name}"] = summary.values(null)
+        response = float(null.weights @ ring.intensity_sign)
+        if summary.late_templates and (null.m, null.part) == (0, "real") and abs(response) > 1e-12:
+            records[f"late/{name}"] = np.array(response)
+            records |= {f"templates/{key}": t for key, t in summary.late_templates.items()}
         if null.side is not None:
             sides = tuple(null.side) if isinstance(null.side, Iterable) else (null.side,) * 2
             if len(sides) != 2 or not {*sides} <= {-1, 0, 1}:
@@ -40,6 +44,14 @@ def pack(ring: Ring, summary: Summary, nulls: Mapping[str, Null]) -> tuple[Array
         options = [null.m % 2, null.part == "imag", null.leaky, null.mean_only, null.knee_hz or 0]
         totals[f"options/{name}"] = np.array([draws, 1, *options], float)
     return records, totals
+
+
+def final_values(record: Arrays, name: str, couplings: Mapping[str, Floats]) -> NDArray[Any]:
+    """Return one scan's null, minus the late templates times their (template, band) couplings."""
+    values = record[f"values/{name}"]
+    for key, coupling in couplings.items() if f"late/{name}" in record else ():
+        values = values - record[f"late/{name}"] * record[f"templates/{key}"] @ coupling
+    return values
 
 
 def by_visit(values: NDArray[Any]) -> NDArray[Any]:

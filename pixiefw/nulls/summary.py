@@ -13,7 +13,7 @@ from pixiefw.core.base.spectrum import blackbody, blackbody_slope
 from pixiefw.core.design.instrument import Mode
 from pixiefw.core.design.response import Channels
 from pixiefw.core.design.setup import Setup
-from pixiefw.core.reduce.ring import Ring
+from pixiefw.core.reduce.ring import Ring, resample_ring
 from pixiefw.nulls.null import Null
 
 _FIRST_CHANNEL = 2
@@ -96,6 +96,11 @@ class Summary:
         """(point, template): the measured Q, U and I in CMB-like, then dust-like, channels."""
         self.good = _by_point(ring.good.min(axis=0), grid.points)
         """The unflagged share of each point, in the worst detector."""
+        self.late_templates = {
+            key: grid.smoothing @ resample_ring(values[None], 2 * grid.points)[0].real
+            for key, values in ring.late_templates.items()
+        }
+        """(point, template) of each regression that is still to be taken from I."""
 
     def values(self, null: Null) -> NDArray[Any]:
         """Return a null as (point, band)."""

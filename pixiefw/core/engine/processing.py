@@ -3,6 +3,8 @@
 import pickle
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import product
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
@@ -11,10 +13,14 @@ from pixiefw.core.base.errors import ConfigError, PluginError
 from pixiefw.core.design.mission import ScanPlan
 from pixiefw.core.design.setup import Setup
 from pixiefw.core.engine.chain import Chain, Packages, blame, random_of, require_finite
+from pixiefw.core.engine.joint_fit import JOINT, JointFit
+from pixiefw.core.engine.schedule import Schedule
 from pixiefw.core.extend.config import RunConfig
-from pixiefw.core.extend.correction import Correction, Fit, Measurement, Regression
+from pixiefw.core.extend.correction import Correction, Fit, Measurement
+from pixiefw.core.extend.joint import JointCorrection
 from pixiefw.core.extend.reducer import Reducer
 from pixiefw.core.reduce.cube import bin_stokes, cube_dataset
+from pixiefw.core.reduce.folding import Folder, state_of
 from pixiefw.core.reduce.gaps import Gaps, count_gaps
 from pixiefw.core.reduce.observation import Observation
 from pixiefw.core.reduce.ring import Ring, Stokes
@@ -25,6 +31,7 @@ Variant = str | None
 """The label of the effect that is left out, or None for the run itself."""
 Fits = Mapping[tuple[Variant, str], Fit | None]
 Measurements = dict[tuple[Variant, str], dict[ScanPlan, Measurement]]
+Totals = Mapping[str, Mapping[str, Sums]]
 _EFFECTS, _FITS, GAPS = "effects", "fits", "gaps"
 
 
@@ -36,6 +43,14 @@ class Partial:
     """Group, key within it, and the sums."""
     measured: Measurements = field(default_factory=dict)
     gaps: dict[int, Gaps] = field(default_factory=dict)
+
+
+def add_measurements(total: Measurements, more: Measurements) -> None:
+    """Add scans to those measured before. The joint fit's are summed by the calibrator's state."""
+    for key, scans in more.items():
+        own = total.setdefault(key, {})
+        for plan, found in scans.items():
+            own[plan] = {k: own[plan][k] + v for k, v in found.items()} if plan in own else found
 
 
 Fold = Callable[[Sequence[int], Partial], None]
@@ -53,12 +68,11 @@ class Job:
         self.corrections = sorted(corrections, key=lambda step: (-step.undoes, step.key))
         steps = (*config.transforms, *config.jackknives)
         self.reducers = [step for step in steps if isinstance(step, Reducer)]
-        fitted = [step for step in self.corrections if step.passes]
-        regressions = [step for step in fitted if isinstance(step, Regression)]
-        can_wait = len(regressions) == len(fitted) and all(r.takes_late_fits for r in self.reducers)
-        self.late = regressions if can_wait else []
+        self._joint = [step for step in self.corrections if isinstance(step, JointCorrection)]
+        self.schedule = Schedule(self.setup.mission, self.corrections, self.reducers)
+        self.late = self.schedule.late
         """Regressions that are measured in the final pass, and taken from the finished sums."""
-        self.fitting_passes = 0 if can_wait else max((s.passes for s in fitted), default=0)
+        self.fitting_passes = len(self.schedule.passes) - 1
 
     def prepare(self, reserved: Sequence[str] = ()) -> None:
         """Refuse what cannot work, such as a product in a `reserved` group, and read the inputs."""
@@ -73,6 +87,10 @@ class Job:
         groups += reserved
         if taken := {group for group in groups if groups.count(group) > 1}:
             raise ConfigError(f"transforms: the group {min(taken)!r} is taken; change a label")
+        if any(step.key == JOINT for step in self.corrections) and self._joint:
+            raise ConfigError(f"transforms: the label {JOINT!r} is taken; change it")
+        if all(map(self.schedule.is_warm, map(config.mission.plan, self.schedule.passes[-1]))):
+            raise ConfigError("every scan has a warm calibrator, and none is left for the maps")
         for plugin in config.all_plugins():
             with blame(plugin, self.packages, "before the run"):
                 try:
@@ -100,23 +118,49 @@ class Job:
         return partial
 
     def solve(self, measured: Measurements, fits: Fits) -> Fits:
-        """Return the fits, renewed from a pass's measurements."""
+        """Return the fits, renewed from a fitting pass's measurements."""
         renewed = dict(fits)
+        for variant in (variant for variant, label in measured if label == JOINT):
+            found = self._joint_fit(measured, fits, variant).improve()
+            renewed |= {(variant, label): fit for label, fit in found.items()}
         steps = {step.key: step for step in self.corrections}
-        for key, scans in measured.items():
+        for key in (key for key in measured if key[1] != JOINT):
             with blame(steps[key[1]], self.packages, "in its fit"):
-                renewed[key] = steps[key[1]].solve(scans, self.setup, fits.get(key))
+                renewed[key] = steps[key[1]].solve(measured[key], self.setup, renewed.get(key))
+        for key, fit in renewed.items():
+            if isinstance(step := steps.get(key[1]), JointCorrection):
+                with blame(step, self.packages, "in its fit"):
+                    renewed[key] = step.with_derived(cast("xr.Dataset", fit), self.setup)
         return renewed
 
-    def finish(self, sums: Mapping[str, Mapping[str, Sums]], fits: Fits) -> dict[str, xr.Dataset]:
+    def conclude(self, measured: Measurements, fits: Fits) -> Fits:
+        """Return the fits after the final pass: checked, and with the late ones renewed."""
+        renewed, late = dict(fits), {step.key: step for step in self.late}
+        if (None, JOINT) in measured:
+            found = self._joint_fit(measured, fits, None).verify()
+            renewed |= {(None, label): fit for label, fit in found.items()}
+        for key in (key for key in measured if key[1] in late):
+            with blame(step := late[key[1]], self.packages, "in its fit"):
+                renewed[key] = step.solve_couplings(measured[key], self.setup, renewed.get(key))
+        reports = {key: scans for key, scans in measured.items() if key[1] not in (JOINT, *late)}
+        return self.solve(reports, renewed)
+
+    def subtract_late(self, sums: Totals, applied: Fits, fits: Fits) -> None:
+        """Take from the sums what the late fits add to those that were `applied`."""
+        for step, key, mode in product(self.late, fits, self.setup.mission.modes):
+            if key[1] == step.key:
+                new, old = (
+                    None if fit is None else step.fitted_coupling(fit, self.setup, mode)
+                    for fit in (fits[key], applied.get(key))
+                )
+                for total in (total for group in sums.values() for total in group.values()):
+                    if new is not None:
+                        change = new if old is None else new - old
+                        total.subtract_templates("I", _template_key(*key, mode), change)
+
+    def finish(self, sums: Totals, fits: Fits) -> dict[str, xr.Dataset]:
         """Return every product by its path in the store."""
         products: dict[str, xr.Dataset] = {}
-        for (variant, label), fit in fits.items():
-            if isinstance(fit, xr.DataTree) and any(step.key == label for step in self.late):
-                for total in (total for group in sums.values() for total in group.values()):
-                    for mode, node in fit.children.items():
-                        key = _template_key(variant, label, mode)
-                        total.subtract_templates("I", key, np.asarray(node["coupling"]))
         for reducer in self.reducers:
             with blame(reducer, self.packages, "after the last scan"):
                 datasets = reducer.finish(sums.get(reducer.group, {}), self.setup)
@@ -133,10 +177,15 @@ class Job:
                     products[f"{_FITS}/{label}{node.path}".rstrip("/")] = node.to_dataset()[public]
         return products
 
+    def _joint_fit(self, measured: Measurements, fits: Fits, variant: Variant) -> JointFit:
+        applied = {step.key: cast("Any", fits.get((variant, step.key))) for step in self._joint}
+        return JointFit(self._joint, self.setup, self.packages, measured[variant, JOINT], applied)
+
     def _run_scan(self, chain: Chain, index: int, fits: Fits, final: bool, out: Partial) -> None:
-        each = self.config.output.effect_cubes
+        plan = self.setup.mission.plan(index)
+        maps = final and not self.schedule.is_warm(plan)
+        each = self.config.output.effect_cubes and (maps or not final)
         stokes: dict[str, dict[Variant, Stokes]] = {"": {}, "/uncorrected": {}}
-        when = f"in scan {index}"
         scans = chain.observe_each(index) if each else iter([(None, chain.observe(index))])
         for variant, observation in scans:
             if gaps := count_gaps(observation):
@@ -144,32 +193,43 @@ class Job:
                     out.gaps[index] = gaps
                 if gaps.whole_scan:
                     return
-            if final and each and self.corrections:
+            if maps and each and self.corrections:
                 stokes["/uncorrected"][variant] = Ring(observation).stokes()
-            ring = self._correct(observation, variant, fits)
-            for step in self.corrections:
-                reports = final and variant is None and not step.passes
-                if reports or step in self.late or (step.passes and not final):
-                    with blame(step, self.packages, when):
-                        found = step.measure(ring, fits.get((variant, step.key)))
-                        require_finite("its measurement", *found.values())
-                    out.measured.setdefault((variant, step.key), {})[ring.plan] = found
-            if final and each:
+            ring = self._correct_and_measure(observation, variant, fits, final, out)
+            if maps and each:
                 stokes[""][variant] = ring.stokes()
-            for reducer in self.reducers if final and variant is None else ():
-                with blame(reducer, self.packages, when):
+            for reducer in self.reducers if maps and variant is None else ():
+                with blame(reducer, self.packages, f"in scan {index}"):
                     for key, binned in reducer.bin(ring).items():
                         require_finite("its sums", *binned.maps.values(), *binned.totals.values())
                         out.binned.append((reducer.group, key, binned))
             del ring, observation  # lets the next variant reuse their memory
-        plan = self.setup.mission.plan(index)
         nside = self.config.output.effect_nside or self.config.map.nside
         for suffix, by_variant in stokes.items():
             for label in filter(None, by_variant):
                 binned = bin_stokes(self.setup, plan, by_variant[None] - by_variant[label], nside)
                 out.binned.append((_EFFECTS, f"{label}/{plan.mode}{suffix}", binned))
 
-    def _correct(self, observation: Observation, variant: Variant, fits: Fits) -> Ring:
+    def _correct_and_measure(
+        self, observation: Observation, variant: Variant, fits: Fits, final: bool, out: Partial
+    ) -> Ring:
+        plan, own = observation.plan, variant is None
+        folds = self._joint and self.schedule.is_folded(plan) and (own or not final)
+        folder = Folder(observation) if folds else None
+        ring = self._correct(observation, variant, fits, final)
+        if folder:
+            add_measurements(
+                out.measured, {(variant, JOINT): {state_of(plan): folder.measure(ring)}}
+            )
+        for step in self._joint if self.schedule.is_warm(plan) else self.corrections:
+            if (step in self.late or (own and not step.passes)) if final else step.passes:
+                with blame(step, self.packages, f"in scan {plan.index}"):
+                    found = step.measure(ring, fits.get((variant, step.key)))
+                    require_finite("its measurement", *found.values())
+                out.measured.setdefault((variant, step.key), {})[plan] = found
+        return ring
+
+    def _correct(self, observation: Observation, variant: Variant, fits: Fits, final: bool) -> Ring:
         when = f"in scan {observation.plan.index}"
         for step in self.corrections:
             with blame(step, self.packages, when):
@@ -182,7 +242,7 @@ class Job:
             with blame(step, self.packages, when):
                 step.correct_ring(ring, fits.get((variant, step.key)))
                 require_finite("the ring", ring.gain, *(model for *_, model in ring._subtracted))
-        for step in self.late:
+        for step in self.late if final else ():
             with blame(step, self.packages, when):
                 key = _template_key(variant, step.key, ring.plan.mode)
                 ring.late_templates[key] = np.ascontiguousarray(step.templates(ring))

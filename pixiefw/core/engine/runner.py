@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from pixiefw.core.base.errors import ConfigError, Interrupted
 from pixiefw.core.engine.executor import executor
-from pixiefw.core.engine.processing import GAPS, Fits, Job, Measurements, Partial
+from pixiefw.core.engine.processing import GAPS, Fits, Job, Measurements, Partial, add_measurements
 from pixiefw.core.reduce.gaps import Gaps, gaps_dataset
 from pixiefw.core.reduce.sums import Sums
 from pixiefw.core.storage.scratch import Scratch
@@ -43,8 +43,7 @@ class _State:
             if key not in self.sums.setdefault(group, {}):
                 self.sums[group][key] = Sums(binned)
             self.sums[group][key].add(binned)
-        for step, scans in partial.measured.items():
-            self.measured.setdefault(step, {}).update(scans)
+        add_measurements(self.measured, partial.measured)
         self.gaps |= partial.gaps
         self.scans += len(batch)
 
@@ -89,6 +88,16 @@ class _Progress:
         self._saved_at = time.monotonic()
 
 
+def batch_scans(job: Job, scans: int) -> int:
+    """Return the size of the batches in a pass over so many scans.
+
+    An effect with a lead-in makes each batch simulate the scan before it too, so there a long
+    pass has larger batches.
+    """
+    remembers = any(effect.lead_in_s for effect in job.config.effects)
+    return BATCH_SCANS * (4 if remembers and scans >= 64 * BATCH_SCANS else 1)
+
+
 def simulate(
     job: Job,
     workers: int,
@@ -97,18 +106,17 @@ def simulate(
     scratch: Scratch = Scratch(),  # noqa: B008 (immutable)
 ) -> dict[str, xr.Dataset]:
     """Return the products by path; `advance` is told of each batch's number of scans."""
-    indices = job.setup.mission.scan_indices()
+    passes = job.schedule.passes
     with _Progress(scratch, advance) as progress, executor(job, workers, scheduler) as run_pass:
-        if done := progress.state.passes * len(indices) + progress.state.scans:
-            log.warning(
-                "Resuming after %d of %d scans", done, (job.fitting_passes + 1) * len(indices)
-            )
+        if done := sum(map(len, passes[: progress.state.passes])) + progress.state.scans:
+            log.warning("Resuming after %d of %d scans", done, job.schedule.scans)
             advance(done)
         while True:
             state = progress.state
-            final = state.passes == job.fitting_passes
-            starts = range(state.scans, len(indices), BATCH_SCANS)
-            if batches := [indices[start : start + BATCH_SCANS] for start in starts]:
+            indices, final = passes[state.passes], state.passes == job.fitting_passes
+            size = batch_scans(job, len(indices))
+            starts = range(state.scans, len(indices), size)
+            if batches := [indices[start : start + size] for start in starts]:
                 run_pass(batches, state.fits, final, progress.fold)
             if sum(gaps.whole_scan for gaps in state.gaps.values()) == len(indices):
                 raise ConfigError("every sample of the run is flagged or missing")
@@ -119,7 +127,9 @@ def simulate(
             progress.state = _State(state.passes + 1, fits=fits)
     job.setup.pool.clear()
     with threadpool_limits(1):
-        products = job.finish(state.sums, job.solve(state.measured, state.fits))
+        fits = job.conclude(state.measured, state.fits)
+        job.subtract_late(state.sums, state.fits, fits)
+        products = job.finish(state.sums, fits)
     if state.gaps or job.config.source.recorded:
         products[GAPS] = gaps_dataset(job.setup, state.gaps)
     return products

@@ -114,7 +114,7 @@ class Ring:
 
     def smooth(self, values: Floats) -> Floats:
         """Return values given as (stroke, column) at each spin, band-limited as moment 0 is."""
-        return np.asarray(_resample(values[None], self.setup.mission.spins_per_scan)[0].real)
+        return np.asarray(resample_ring(values[None], self.setup.mission.spins_per_scan)[0].real)
 
     def moment(self, m: int, weights: Floats, points: int | None = None) -> Complexes:
         """Return C_m and S_m of a weighted sum of detectors, as (2, point, channel) in Jy/sr.
@@ -136,7 +136,7 @@ class Ring:
         if m == 0:
             total.real -= (weights * self.known[:, None]).sum(axis=0)
         for _, signs, model in (entry for entry in self._subtracted if entry[0] == m):
-            total -= np.tensordot(signs, weights, 1) * _resample(model[: len(total)], points)
+            total -= np.tensordot(signs, weights, 1) * resample_ring(model[: len(total)], points)
         return total
 
     def noise_draws(self, weights: Floats) -> Complexes:
@@ -314,7 +314,7 @@ def _lag(setup: Setup, modes: NDArray[Any]) -> tuple[Floats, Floats]:
     return np.cos(angle), np.sin(angle)
 
 
-def _resample(model: NDArray[Any], points: int) -> NDArray[Any]:
+def resample_ring(model: NDArray[Any], points: int) -> NDArray[Any]:
     """Return (plane, point, column) values around the ring, smoothed to fewer points."""
     given = model.shape[1]
     if given in (1, points):

@@ -33,6 +33,8 @@ class Sums:
         self.pixel_count = 12 * first.nside**2
         self.totals = {name: np.zeros_like(total) for name, total in first.totals.items()}
         self.records: list[dict[str, NDArray[Any]]] = []
+        self.late_couplings: dict[str, Floats] = {}
+        """What `subtract_templates` was given, for a reducer that keeps templates in `records`."""
         # Rows are handed out in order of arrival; row 0 stays zero, for unseen pixels.
         self._row = np.zeros(self.pixel_count, np.int64)
         self._used = 1
@@ -61,6 +63,7 @@ class Sums:
 
     def subtract_templates(self, name: str, templates: str, coupling: Floats) -> None:
         """Take the map `templates`, if there is one, times `coupling` from the map `name`."""
+        self.late_couplings[templates] = coupling
         for start in range(0, self._used if templates in self._maps else 0, 1024):
             rows = slice(start, start + 1024)
             self._maps[name][rows] -= self._maps[templates][rows] @ coupling

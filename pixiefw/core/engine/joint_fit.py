@@ -1,0 +1,294 @@
+"""The joint fit of all `JointCorrection`s, by damped Gauss–Newton steps on folded strokes.
+
+A pass gives the folded strokes twice: raw, and after all corrections with the parameters θ₀.
+Let m(θ) be the nulls of the raw strokes once the joint corrections have acted on them. Correcting
+a mean is not quite the mean of the corrected, so the fit minimises the whitened
+
+    r(θ) = r_measured + m(θ) − m(θ₀)
+
+which is exact at θ₀. It iterates in memory, and a further pass removes the small error of
+m(θ) − m(θ₀). With J = ∂r/∂θ, and θ in units of each parameter's prior, a step is
+
+    δθ = −N⁻¹ (JᵀWr + θ),      N = JᵀWJ + 1,      W = (1 + UUᵀ)⁻¹
+
+where the columns of U are drifts of the detectors' gains. The covariance is N⁻¹ (S + 1) N⁻¹,
+where S is the covariance of JᵀWr under the measured noise.
+"""
+
+import logging
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from pixiefw.core.base.arrays import Floats
+from pixiefw.core.design.mission import ScanPlan
+from pixiefw.core.design.response import Channels
+from pixiefw.core.design.setup import Setup
+from pixiefw.core.engine.chain import Packages, blame, require_finite
+from pixiefw.core.extend.correction import Measurement
+from pixiefw.core.extend.joint import JointCorrection, Parameter
+from pixiefw.core.reduce.folded_nulls import FoldedNulls
+from pixiefw.core.reduce.observation import Observation
+
+JOINT = "joint"
+"""The label of the joint fit's own measurements and result."""
+_DERIVATIVE_STEP = 1e-5
+_MOST_STEPS = 40
+_SETTLED_CHI2 = 1e-2
+_BAD_CHI2 = 1.5
+"""Per degree of freedom, beyond its own scatter. The noise model is not better than this."""
+log = logging.getLogger("pixiefw")
+Fitted = dict[str, xr.Dataset | None]
+
+
+class _Entry(NamedTuple):
+    """Where one parameter of one correction lies in θ."""
+
+    label: str
+    name: str
+    parameter: Parameter
+    place: slice
+
+
+class _Drifts(NamedTuple):
+    """The singular vectors and values of one state's U."""
+
+    axes: Floats
+    sizes: Floats
+
+    def whiten(self, nulls: Floats) -> Floats:
+        """Return √W times nulls, which run along the first axis."""
+        lost = 1 - 1 / np.hypot(1, self.sizes)
+        return np.asarray(nulls - self.axes @ (nulls.T @ self.axes * lost).T)
+
+
+class JointFit:
+    """The fit to what one pass measured, while the fits `applied` were in use."""
+
+    def __init__(
+        self,
+        steps: Sequence[JointCorrection],
+        setup: Setup,
+        packages: Packages,
+        states: Mapping[ScanPlan, Measurement],
+        applied: Fitted,
+    ) -> None:
+        self._steps, self._setup, self._packages, self._applied = steps, setup, packages, applied
+        self._plan = next(iter(states))
+        self._scans = int(sum(sums["scans"] for sums in states.values()))
+        symmetries = {name for step in steps for name in step.symmetries}
+        self._states = [FoldedNulls(setup, plan, sums, symmetries) for plan, sums in states.items()]
+        drifts = [rms for step in steps if (rms := step.detector_gain_rms) is not None]
+        self._gain_rms = max(drifts, default=None if "detectors" in symmetries else 0.0)
+        self._entries = list(self._lay_out())
+        self._scale = self._each([entry.parameter.scale for entry in self._entries])
+        self._low, self._high = (
+            self._each([entry.parameter.bounds[end] for entry in self._entries]) for end in (0, 1)
+        )
+        self._start = self._each([entry.parameter.start for entry in self._entries])
+        self._raw_w = np.concatenate([state.raw_w for state in self._states], axis=1)
+        self._defects = [
+            state.residual(state.corrected_w, state.channels) - state.residual(*corrected)
+            for state, corrected in zip(self._states, self._corrected(applied), strict=True)
+        ]
+
+    def improve(self) -> Fitted:
+        """Return each correction's fit, with the best values and their errors."""
+        first = any(fit is None for fit in self._applied.values())
+        values = self._minimise(self._guess() if first else self._applied_values())
+        return self._with_errors(values, self._covariance(values))
+
+    def verify(self) -> Fitted:
+        """Return the applied fits with new errors, and under `JOINT` how good they are."""
+        values = self._applied_values()
+        covariance = self._covariance(values)
+        error = np.sqrt(np.diag(covariance))
+        remaining = (self._minimise(values) - values) / error
+        residual = self._residual(self._fits(values), self._drifts(values))
+        chi2, dof = float(residual @ residual), max(residual.size - values.size, 1)
+        names = [name for entry in self._entries for name in _names(entry)]
+        problems = []
+        if (converged := bool(np.all(abs(remaining) < 1))) is False:
+            worst = int(abs(remaining).argmax())
+            problems.append(
+                f"The joint fit has not converged: another pass would move {names[worst]} by "
+                f"{abs(remaining[worst]):.3g} times its error. Raise `iterations`."
+            )
+        # Neighbouring channels are correlated, which about doubles the variance of χ².
+        if not (good := bool(chi2 / dof < _BAD_CHI2 + 10 / np.sqrt(dof))):
+            problems.append(
+                f"The joint fit is bad: χ² is {chi2:.4g} for {dof} degrees of freedom, so its "
+                "errors are too small. The data hold an effect that no correction describes, "
+                "or a parameter lies out of range."
+            )
+        summary = xr.Dataset(
+            {
+                "value": ("parameter", values),
+                "value_error": ("parameter", error),
+                "covariance": (("parameter", "other"), covariance),
+                "remaining_step": ("parameter", remaining, {"long_name": "in units of the error"}),
+                "chi2": chi2,
+                "dof": dof,
+                "scans": self._scans,
+                "converged": converged,
+                "good_chi2": good,
+            },
+            {"parameter": names, "other": names},
+            {"warning": " ".join(problems)} if problems else {},
+        )
+        for problem in problems:
+            log.warning(problem)
+        return self._with_errors(values, covariance) | {JOINT: summary}
+
+    def _minimise(self, values: Floats) -> Floats:
+        """Return the best values, by Levenberg–Marquardt steps from these."""
+        damping = 0.0
+        for _ in range(_MOST_STEPS):
+            drifts = self._drifts(values)
+            residual = self._residual(self._fits(values), drifts)
+            slopes = self._slopes(values, residual, drifts)
+            prior = (values - self._start) / self._scale
+            normal, gradient = slopes @ slopes.T + np.eye(values.size), slopes @ residual + prior
+            cost = residual @ residual + prior @ prior
+            for _ in range(12):
+                step = _inverse(normal + damping * np.diag(np.diag(normal))) @ gradient
+                trial = np.clip(values - step * self._scale, self._low, self._high)
+                left = np.r_[
+                    self._residual(self._fits(trial), drifts), (trial - self._start) / self._scale
+                ]
+                if (gain := cost - left @ left) > -_SETTLED_CHI2:
+                    break
+                damping = max(10 * damping, 1e-6)
+            else:
+                break
+            values, damping = trial, damping / 100
+            if gain < max(_SETTLED_CHI2, 1e-6 * cost):
+                break
+        return values
+
+    def _covariance(self, values: Floats) -> Floats:
+        drifts = self._drifts(values)
+        slopes = self._slopes(values, self._residual(self._fits(values), drifts), drifts)
+        spread = np.eye(values.size)
+        ends = np.cumsum([defect.size for defect in self._defects])[:-1]
+        for state, own, drift in zip(self._states, np.split(slopes.T, ends), drifts, strict=True):
+            moved = own.T @ drift.axes * (drift.sizes / np.hypot(1, drift.sizes))
+            spread += state.covariance(drift.whiten(own)) + moved @ moved.T
+        inverse = _inverse(slopes @ slopes.T + np.eye(values.size)) * self._scale[:, None]
+        return np.asarray(inverse @ spread @ inverse.T)
+
+    def _slopes(self, values: Floats, residual: Floats, drifts: list[_Drifts]) -> Floats:
+        """Return the (parameter, null) derivatives of `_residual`, by finite differences."""
+        slopes, fits = np.empty((values.size, residual.size)), self._fits(values)
+        for entry in self._entries:
+            for index in range(entry.place.start, entry.place.stop):
+                moved = values.copy()
+                moved[index] += _DERIVATIVE_STEP * self._scale[index]
+                changed = fits | {entry.label: self._fit(entry.label, moved)}
+                slopes[index] = (self._residual(changed, drifts) - residual) / _DERIVATIVE_STEP
+        return slopes
+
+    def _residual(self, fits: Fitted, drifts: list[_Drifts]) -> Floats:
+        """Return √W r of all the states."""
+        each = zip(self._states, self._corrected(fits), self._defects, drifts, strict=True)
+        return np.concatenate(
+            [drift.whiten(state.residual(*own) + defect) for state, own, defect, drift in each]
+        )
+
+    def _drifts(self, values: Floats) -> list[_Drifts]:
+        each = zip(self._states, self._corrected(self._fits(values)), strict=True)
+        patterns = (state.gain_patterns(*corrected, self._gain_rms) for state, corrected in each)
+        return [_Drifts(*np.linalg.svd(own, full_matrices=False)[:2]) for own in patterns]
+
+    def _corrected(self, fits: Fitted) -> list[tuple[Floats, Channels]]:
+        """Return each state's raw strokes after the joint corrections, and their channels."""
+        observation = self._observation(self._raw_w)
+        for step in self._steps:
+            self._apply(step, observation, fits[step.key])
+        channels = Channels(self._setup, self._plan.mode, observation.zero_path_m)
+        ends = np.cumsum([state.raw_w.shape[1] for state in self._states])[:-1]
+        strokes_w = observation.power_w.reshape(self._raw_w.shape)
+        return [(part_w, channels) for part_w in np.split(strokes_w, ends, axis=1)]
+
+    def _guess(self) -> Floats:
+        rings_w = [np.einsum("rc,dcks->drks", s.rings, s.raw_w) for s in self._states]
+        observation, values = self._observation(np.concatenate(rings_w, axis=1)), self._start.copy()
+        for step in self._steps:
+            with blame(step, self._packages, "in its first guess"):
+                own = {entry.name: entry for entry in self._entries if entry.label == step.key}
+                for name, guess in step.first_guess(observation).items():
+                    values[own[name].place] = np.ravel(guess)
+            self._apply(step, observation, self._fit(step.key, values))
+        return values
+
+    def _observation(self, strokes_w: Floats) -> Observation:
+        power_w = strokes_w.reshape(len(strokes_w), -1, strokes_w.shape[3]).copy()
+        return Observation(self._setup, self._plan, power_w, {})
+
+    def _apply(self, step: JointCorrection, strokes: Observation, fit: xr.Dataset | None) -> None:
+        with blame(step, self._packages, "on the joint fit's averaged strokes"):
+            step.correct_samples(strokes, fit)
+            require_finite("the observation", strokes.power_w, strokes.zero_path_m)
+
+    def _lay_out(self) -> Iterator[_Entry]:
+        start = 0
+        for step in self._steps:
+            with blame(step, self._packages, "in its fit"):
+                parameters = step.fitted_parameters(self._setup)
+            for name, parameter in parameters.items():
+                size = int(np.prod(parameter.shape))
+                yield _Entry(step.key, name, parameter, slice(start, start + size))
+                start += size
+
+    def _each(self, by_entry: Sequence[float]) -> Floats:
+        return np.repeat(
+            np.array(by_entry, float),
+            [np.prod(e.parameter.shape, dtype=int) for e in self._entries],
+        )
+
+    def _applied_values(self) -> Floats:
+        values = self._start.copy()
+        for entry in self._entries:
+            if (fit := self._applied[entry.label]) is not None:
+                values[entry.place] = fit[entry.name].values.ravel()
+        return values
+
+    def _fits(self, values: Floats) -> Fitted:
+        return {step.key: self._fit(step.key, values) for step in self._steps}
+
+    def _fit(self, label: str, values: Floats, suffix: str = "") -> xr.Dataset:
+        """Return a correction's applied fit, with these values of its parameters."""
+        fit = self._applied[label]
+        variables: dict[Any, Any] = {} if fit is None or suffix else dict(fit.data_vars.variables)
+        coords: dict[Any, Any] = {} if fit is None else dict(fit.coords)
+        for _, name, parameter, place in (e for e in self._entries if e.label == label):
+            attrs = {"units": parameter.units} if parameter.units else {}
+            own = values[place].reshape(parameter.shape)
+            variables[name + suffix] = (tuple(parameter.coords), own, attrs)
+            coords |= {dim: list(labels) for dim, labels in parameter.coords.items()}
+        return xr.Dataset(variables, coords)
+
+    def _with_errors(self, values: Floats, covariance: Floats) -> Fitted:
+        fits: Fitted = {}
+        for label in (step.key for step in self._steps):
+            own = np.flatnonzero(self._each([entry.label == label for entry in self._entries]))
+            errors = self._fit(label, np.sqrt(np.diag(covariance)), "_error")
+            errors["_covariance"] = (("_row", "_column"), covariance[np.ix_(own, own)])
+            fits[label] = self._fit(label, values).assign(errors.data_vars)
+        return fits
+
+
+def _names(entry: _Entry) -> Iterator[str]:
+    """Yield names such as ``time_constant_fit.lag_s[Lx]``."""
+    for labels in product(*entry.parameter.coords.values()):
+        index = f"[{', '.join(map(str, labels))}]" if labels else ""
+        yield f"{entry.label}.{entry.name}{index}"
+
+
+def _inverse(normal: Floats) -> Floats:
+    """Invert a matrix whose diagonal spans many orders of magnitude."""
+    scale = np.outer(*[np.sqrt(abs(np.diag(normal)))] * 2)
+    return np.asarray(np.linalg.pinv(normal / scale, rtol=1e-14, hermitian=True) / scale)

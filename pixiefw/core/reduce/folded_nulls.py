@@ -1,0 +1,149 @@
+"""The parts of folded strokes that a perfect instrument leaves with noise alone.
+
+Each detector's mean spectrum is split into (forward ± reverse)/2, and the detectors into the
+mixes of `detector_mixes`. The sky is only in the real part of the first mix's sum. The rest is
+
+    zero_path   the imaginary part of every sum
+    direction   every difference
+    detectors   the real part of the other mixes' sums
+
+Mixes with fringes are used only in the mean of whole rings, where the beam's motion leaves no
+phase. Those without are used in each class of load, which shows the nonlinearity.
+"""
+
+from collections.abc import Collection, Mapping
+from typing import Any, Literal
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from pixiefw.core.base.arrays import Complexes, Floats
+from pixiefw.core.design.mission import ScanPlan
+from pixiefw.core.design.power import watts_per_jy_sr_ghz
+from pixiefw.core.design.response import Channels
+from pixiefw.core.design.setup import Setup
+from pixiefw.core.reduce.folding import detector_mixes
+
+Symmetry = Literal["zero_path", "direction", "detectors"]
+_FIRST_CHANNEL = 3
+"""Lower ones hold drifts of the total power."""
+_LOAD_DEGREE = 6
+"""Within a stroke, the load is a polynomial of this degree in time."""
+_LEAST_NOISE_JY_SR, _LEAST_NOISE_SHARE = 1e-2, 1e-8
+"""Data with no noise are weighted as if they had this much, and this share of their peak."""
+_UNKNOWN_GAIN = (0.1, 0.1, 0.1)
+
+
+class FoldedNulls:
+    """The whitened nulls of one state of the calibrator, as a flat vector.
+
+    They are made of blocks, each one mix in one class or ring, as (block, sum or difference,
+    channel and part).
+    """
+
+    def __init__(
+        self,
+        setup: Setup,
+        plan: ScanPlan,
+        sums: Mapping[str, NDArray[Any]],
+        symmetries: Collection[Symmetry],
+    ) -> None:
+        scans, used = float(sums["scans"]), sums["pairs"] > 0
+        pairs = sums["pairs"][used]
+        self.raw_w, self.corrected_w = (
+            sums[name][:, used] / pairs[:, None, None] for name in ("raw_w", "corrected_w")
+        )
+        """Mean strokes, as (detector, class, direction, sample)."""
+        self.channels = Channels(setup, plan.mode, float(sums["zero_path_m"]) / scans)
+        self._mixes, self._fringed = detector_mixes(setup, plan)
+        by_load = plan.mode == "distortion"
+        self.rings = (pairs / pairs.sum())[None] if by_load else np.eye(pairs.size)
+        """The weights, as (ring, class), that give the means of whole rings."""
+        instrument = setup.instrument
+        transmission = np.mean([instrument.transmission[port] for port in plan.sky_ports])
+        watts = [watts_per_jy_sr_ghz(setup, name) * transmission for name in instrument.detectors]
+        self._per_w = scans / sums["gain"] / np.array(watts)[:, None]
+        degree = min(_LOAD_DEGREE, setup.shape[2] // 8)
+        self._smooth = np.linalg.qr(legvander(setup.stroke_position, degree))[0]
+
+        mixes = np.arange(len(self._mixes))
+        fringed, unfringed = mixes[: self._fringed], mixes[self._fringed :]
+        self._mix = np.r_[fringed.repeat(len(self.rings)), unfringed.repeat(pairs.size)]
+        share = np.r_[
+            np.ones(fringed.size * len(self.rings)), np.tile(self.rings.sum(axis=0), unfringed.size)
+        ]
+        self._noise_scale = 1 / (scans * np.sqrt(share))
+        self._draws = sums["draws"]
+        self._weigh(sums["variance"], symmetries)
+
+    def _weigh(self, variance: Floats, symmetries: Collection[Symmetry]) -> None:
+        setup, ghz = self.channels.setup, self.channels.frequency_ghz
+        # Near the Nyquist frequency a channel holds its mirror image, of the opposite phase.
+        nyquist_ghz = self.channels.width_ghz * setup.shape[2] / 2
+        top_ghz = min(setup.instrument.passband.high_ghz, 0.75 * nyquist_ghz)
+        band = (np.arange(ghz.size) >= _FIRST_CHANNEL) & (ghz < top_ghz)
+        variance = variance.reshape(len(variance), -1, 2).copy()
+        if band.any():
+            variance[:, band] = ndimage.uniform_filter1d(variance[:, band], 5, axis=1)
+        peak = abs(self._spectra(self.corrected_w, self.channels)).max()
+        self._floor = max(_LEAST_NOISE_JY_SR, _LEAST_NOISE_SHARE * peak) ** 2
+        noise = abs(variance[self._mix]) * self._noise_scale[:, None, None] ** 2 + self._floor
+        wanted = np.zeros((self._mix.size, 2, ghz.size, 2), bool)
+        wanted[:, 0, :, 1] = "zero_path" in symmetries
+        wanted[:, 1] = "direction" in symmetries
+        wanted[self._mix > 0, 0, :, 0] = "detectors" in symmetries
+        self._kept = (wanted & band[:, None]).reshape(self._mix.size, 2, -1)
+        self._root = np.broadcast_to(noise.reshape(len(noise), 1, -1) ** -0.5, self._kept.shape)
+
+    def residual(self, strokes_w: Floats, channels: Channels) -> Floats:
+        """Return the nulls of strokes, which have the shape of `raw_w`, over their noise."""
+        return self._flat(self._spectra(strokes_w, channels), self._mixes)
+
+    def gain_patterns(self, strokes_w: Floats, channels: Channels, rms: float | None) -> Floats:
+        """Return, as (null, pattern), what likely errors of each detector's gain would add.
+
+        They are a drift of this `rms`; or with None, an unknown gain that is smooth in frequency.
+        """
+        # Only the sky is kept. A pattern that held the nulls too could scale them away.
+        fringed = self._mixes[: self._fringed]
+        mixed = np.tensordot(fringed, self._spectra(strokes_w, channels), 1)
+        rings = mixed[:, : len(self.rings)]
+        rings[1:] = rings[:, :, 1] = rings.imag[:] = 0
+        spectra, patterns = np.tensordot(fringed.T, mixed, 1), []
+        x = channels.frequency_ghz / channels.setup.instrument.passband.high_ghz
+        for power, size in enumerate(_UNKNOWN_GAIN if rms is None else [rms]):
+            for alone in np.eye(len(spectra)) if size else ():
+                patterns.append(self._flat(spectra * (size * x**power), self._mixes * alone))
+        return np.reshape(patterns, (len(patterns), np.count_nonzero(self._kept))).T
+
+    def covariance(self, columns: Floats) -> Floats:
+        """Return the covariance that the real noise gives ``columns.T @ residual``.
+
+        The weights ignore that the window and the mirror's jitter correlate the channels.
+        The measured draws do not.
+        """
+        spread = np.zeros((columns.shape[1], *self._kept.shape))
+        spread[:, self._kept] = columns.T * self._root[self._kept]
+        total = self._floor * np.tensordot(spread, spread, ((1, 2, 3), (1, 2, 3)))
+        for block, mix in enumerate(self._mix):
+            scores = spread[:, block] @ self._draws[mix].T * self._noise_scale[block]
+            total += np.tensordot(scores, scores, ((1, 2), (1, 2))) / scores.shape[2]
+        return np.asarray(total)
+
+    def _spectra(self, strokes_w: Floats, channels: Channels) -> Complexes:
+        """Return (detector, ring then class, sum or difference, channel) in Jy/sr."""
+        forward, reverse = strokes_w[:, :, 0], strokes_w[:, :, 1, ::-1]
+        classes_w = np.stack([forward + reverse, forward - reverse], axis=2) / 2
+        rings_w = np.einsum("rc,dcks->drks", self.rings, classes_w)
+        classes_w -= classes_w @ self._smooth @ self._smooth.T
+        rows_w = np.concatenate([rings_w, classes_w], axis=1)
+        spectra = channels.transform(rows_w.reshape(-1, rows_w.shape[3]))
+        return np.asarray(spectra.reshape(*rows_w.shape[:3], -1) * self._per_w[:, None, None])
+
+    def _flat(self, spectra: Complexes, mixes: Floats) -> Floats:
+        mixed, rings = np.tensordot(mixes, spectra.view(float), 1), len(self.rings)
+        parts = mixed[: self._fringed, :rings], mixed[self._fringed :, rings:]
+        blocks = np.concatenate([part.reshape(-1, *self._kept.shape[1:]) for part in parts])
+        return np.asarray((blocks * self._root)[self._kept])
