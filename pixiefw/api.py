@@ -36,9 +36,16 @@ from pixiefw.core.design.response import Channels
 from pixiefw.core.design.setup import Nside, Setup
 from pixiefw.core.design.timeline import Timeline
 from pixiefw.core.extend.config import Components
-from pixiefw.core.extend.correction import Correction, Fit, Measurement, Regression
+from pixiefw.core.extend.correction import (
+    Correction,
+    Fit,
+    IteratedCorrection,
+    Measurement,
+    Regression,
+)
 from pixiefw.core.extend.estimator import CannotEstimate, Cubes, Estimate, Estimator
 from pixiefw.core.extend.injector import Injector
+from pixiefw.core.extend.joint import JointCorrection, Parameter
 from pixiefw.core.extend.plugin import INTERFACE_VERSION, require_interface
 from pixiefw.core.extend.reducer import Jackknife, Mapper
 from pixiefw.core.extend.sources import Component, Source
@@ -49,10 +56,17 @@ from pixiefw.core.reduce.cube import (
     on_map,
     pixel_coords,
 )
+from pixiefw.core.reduce.fit_tools import (
+    calibrator_scans,
+    channel_weights,
+    mean_variance,
+    ring_mean,
+)
 from pixiefw.core.reduce.measured import Cube
 from pixiefw.core.reduce.observation import Observation
 from pixiefw.core.reduce.projection import Projection
 from pixiefw.core.reduce.ring import Ring, noise_variance
+from pixiefw.core.reduce.sky_fit import SkyFit, fit_with_sky
 from pixiefw.core.reduce.sums import Binned, Sums
 from pixiefw.core.reduce.window import map_window
 from pixiefw.core.simulate.scan import Scan, Stage
@@ -105,7 +119,9 @@ __all__ = [
     "InputFile",
     "InputFolder",
     "Ints",
+    "IteratedCorrection",
     "Jackknife",
+    "JointCorrection",
     "Light",
     "Lobe",
     "Mapper",
@@ -117,6 +133,7 @@ __all__ = [
     "Null",
     "NullTest",
     "Observation",
+    "Parameter",
     "Polarizer",
     "Port",
     "Projection",
@@ -128,6 +145,7 @@ __all__ = [
     "ScanPlan",
     "Setup",
     "Sky",
+    "SkyFit",
     "Source",
     "Spectrum",
     "SpectrumEstimator",
@@ -145,14 +163,18 @@ __all__ = [
     "blackbody",
     "blackbody_excess",
     "blackbody_slope",
+    "calibrator_scans",
+    "channel_weights",
     "cmb_spectra",
     "cube_dataset",
+    "fit_with_sky",
     "frequency_coords",
     "gaussian_alm",
     "hookimpl",
     "kernel",
     "least_variance_weights",
     "map_window",
+    "mean_variance",
     "noise_variance",
     "nominal_load_w",
     "on_map",
@@ -163,6 +185,7 @@ __all__ = [
     "read_table",
     "reduced_frequency",
     "require_interface",
+    "ring_mean",
     "rotate_to_ecliptic",
     "to_ecliptic",
     "truncate_alm",
