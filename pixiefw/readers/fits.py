@@ -1,8 +1,11 @@
 """The tables of a FITS file, once the file is known to be whole."""
 
+import bz2
 import gzip
 import io
+import lzma
 import warnings
+import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,13 +16,13 @@ from typing import Any
 import numpy as np
 
 from pixiefw.core.base.arrays import Floats
-from pixiefw.core.base.errors import ConfigError
 from pixiefw.core.engine.cost import require_memory
 from pixiefw.readers.text import format_of, gzip_fault
 
 _UNSEEN = -1.6375e30
 _INTEGER_UNSEEN = -1_637_500_000
 _CHUNK_BYTES = 2**24
+_UNPACKING_ERRORS = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 _CUT_SHORT = "is not a whole FITS file: it is cut short; copy or download it again"
 
 
@@ -108,11 +111,11 @@ def number(value: Any) -> float | None:
 
 
 def is_fits(path: Path) -> bool:
-    """Return whether a file, which may be gzipped, starts as a FITS file does."""
+    """Return whether a file, which may be compressed, starts as a FITS file does."""
     try:
         with path.open("rb") as file:
-            return (gzip.GzipFile(fileobj=file) if _is_zipped(file) else file).read(6) == b"SIMPLE"
-    except (OSError, EOFError, zlib.error):  # the reader that comes next says why
+            return bool(_unpacking(file).read(6) == b"SIMPLE")
+    except _UNPACKING_ERRORS:  # the reader that comes next says why
         return False
 
 
@@ -170,26 +173,37 @@ def _cards(*headers: Any) -> tuple[dict[str, Any], dict[str, str]]:
     return values, comments
 
 
-def _is_zipped(file: io.BufferedReader) -> bool:
-    return file.peek(2).startswith(b"\x1f\x8b")
+def _unpacking(file: io.BufferedReader) -> Any:
+    """Return a stream of what a compressed file holds, or else the file itself."""
+    head = file.peek(6)
+    if head.startswith(b"\x1f\x8b"):
+        return gzip.GzipFile(fileobj=file)
+    if head.startswith(b"BZh"):
+        return bz2.BZ2File(file)
+    if head.startswith(b"\xfd7zXZ"):
+        return lzma.LZMAFile(file)
+    if head.startswith(b"PK\x03\x04") and len((archive := zipfile.ZipFile(file)).filelist) == 1:
+        return archive.open(archive.filelist[0])
+    file.seek(0)
+    return file
 
 
 @contextmanager
 def _opened(path: Path) -> Iterator[Any]:
-    """Give the file; a gzipped one is unpacked to its end first, which checks its sum."""
+    """Give the file; a compressed one is unpacked to its end first, which checks its sum."""
     try:
         file = path.open("rb")
     except OSError as error:
-        raise ConfigError(f"cannot be read: {error.strerror}") from None
+        raise ValueError(f"cannot be read: {error.strerror}") from None
     with file:
-        if not _is_zipped(file):
-            yield file
-            return
-        unpacked, zipped = io.BytesIO(), gzip.GzipFile(fileobj=file)
+        stream, unpacked = None, io.BytesIO()
         try:
-            while unpacked.write(zipped.read(_CHUNK_BYTES)):
+            stream = _unpacking(file)
+            while stream is not file and unpacked.write(stream.read(_CHUNK_BYTES)):
                 require_memory(2 * unpacked.tell(), "unpack the file first")
-        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-            raise ValueError(gzip_fault(error)) from None
+        except _UNPACKING_ERRORS as error:
+            if isinstance(stream, gzip.GzipFile):
+                raise ValueError(gzip_fault(error)) from None
+            raise ValueError(f"cannot be unpacked ({error}); copy or download it again") from None
         unpacked.seek(0)
-        yield unpacked
+        yield file if stream is file else unpacked

@@ -1,4 +1,7 @@
+import bz2
 import gzip
+import lzma
+import zipfile
 
 import healpy as hp
 import numpy as np
@@ -313,6 +316,19 @@ def test_another_format_is_named(tmp_path, data, message):
     (tmp_path / "m.fits").write_bytes(data)
     with pytest.raises(pixiefw.ConfigError, match=message):
         read_map(tmp_path / "m.fits")
+
+
+@pytest.mark.parametrize("kind", ["bz2", "xz", "zip"])
+def test_other_compressions(tmp_path, kind):
+    data, path = write(tmp_path / "m.fits").read_bytes(), tmp_path / f"m.fits.{kind}"
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr("m.fits", data)
+    if kind != "zip":
+        path.write_bytes({"bz2": bz2, "xz": lzma}[kind].compress(data))
+    np.testing.assert_allclose(read_map(path).values, 1e-6 * MAPS)
+    path.write_bytes(path.read_bytes()[:-200])
+    with pytest.raises(pixiefw.ConfigError, match="cannot be unpacked"):
+        read_map(path)
 
 
 def test_an_image_or_a_spectrum_is_not_a_map(tmp_path):

@@ -129,7 +129,10 @@ def leading_spectra(
     """
     rms = np.linalg.norm(table, axis=1)
     if not (usable := np.isfinite(rms) & (rms > 0)).all():
-        raise ValueError(f"the sky is zero or infinite everywhere at {ghz[~usable][0]:g} GHz")
+        raise ValueError(
+            f"the sky is zero everywhere, or not finite, at {ghz[~usable][0]:.4g} GHz, "
+            "so its spectrum cannot be interpolated there"
+        )
     vectors, sizes, _ = np.linalg.svd(table / rms[:, None], full_matrices=False)
     # The error at each frequency if the terms from k on are left out.
     errors = np.sqrt(np.cumsum((vectors * sizes)[:, ::-1] ** 2, axis=1))[:, ::-1]

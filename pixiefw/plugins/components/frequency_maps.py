@@ -98,7 +98,7 @@ class FrequencyMaps(MapFiles):
         if error > self.precision:
             log.warning(
                 "%s: between the maps the sky is interpolated. Without the map at %g GHz, "
-                "the others predict it with an error of %.2g%%",
+                "the others predict it with an error of %.3g%%",
                 *(self.key, at_ghz, 100 * error),
             )
 

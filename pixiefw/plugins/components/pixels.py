@@ -31,7 +31,8 @@ def filled(values: Floats, missing: Literal["zero", "mean"] | None, source: obje
     """Return I or (I, Q, U) with a value in each pixel that has no data."""
     if not (gaps := np.isnan(values)).any():
         return values
-    if gaps.all(axis=1).any():
+    has_no_intensity = len(values) == 3 and not values[0].any()
+    if gaps[1 if has_no_intensity else 0].all():
         raise ValueError(f"{source}: no pixel holds data")
     if missing is None:
         raise ValueError(

@@ -1,5 +1,6 @@
 """A sky from PySM 3, the Python Sky Model (Thorne et al. 2017; Zonca et al. 2021)."""
 
+import copy
 import hashlib
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -108,7 +109,7 @@ class Pysm(Expanded):
         error, at_ghz = interpolation_error(ghz, table, _DEGREE)
         if error > self.precision:
             log.warning(
-                "%s: the spectrum is not smooth near %.3g GHz, and may be wrong there by %.2g%%",
+                "%s: the spectrum is not smooth near %.3g GHz, and may be wrong there by %.3g%%",
                 *(self.key, at_ghz, 100 * error),
             )
         for spectrum, shares in zip(spectra, weights @ table, strict=True):
@@ -150,20 +151,18 @@ def _jy_sr(sky: Any, ghz: float) -> Floats:
     """Return I, Q and U at one frequency."""
     from pysm3 import units
 
-    # A Sky's own unit may be K_CMB, which overflows at high frequencies. Its parts give K_RJ.
-    total: Any = 0.0
-    for part in getattr(sky, "components", [sky]):
-        try:
-            found = part.get_emission(ghz * units.GHz)
-        except Exception as error:
-            raise ValueError(
-                f"PySM gives no sky at {ghz:.4g} GHz ({error!r}); narrow band_ghz and the passband"
-            ) from error
-        kelvin = found.to_value(units.K_RJ, units.cmb_equivalencies(ghz * units.GHz))
-        total = total + np.asarray(kelvin, float)
-    if np.shape(total) != (3, 12 * sky.nside**2) or not (abs(total) < 1e20).all():
+    # The user's choice of unit may be K_CMB, which overflows at high frequencies.
+    sky = copy.copy(sky)
+    sky.output_unit = units.uK_RJ
+    try:
+        kelvin = np.asarray(sky.get_emission(ghz * units.GHz).to_value(units.K_RJ), float)
+    except Exception as error:
+        raise ValueError(
+            f"PySM gives no sky at {ghz:.4g} GHz ({error!r}); narrow band_ghz and the passband"
+        ) from error
+    if kelvin.shape != (3, 12 * sky.nside**2) or not (abs(kelvin) < 1e20).all():
         raise ValueError(f"PySM's sky at {ghz:.4g} GHz does not have I, Q and U in every pixel")
-    return np.asarray(total * rayleigh_jeans(ghz))
+    return np.asarray(kelvin * rayleigh_jeans(ghz))
 
 
 def _in_basis(maps: Iterable[Floats], precision: float) -> tuple[Floats, Floats]:

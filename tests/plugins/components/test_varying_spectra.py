@@ -221,6 +221,24 @@ def test_a_store_tells_one_pysm_sky_from_another(models, tmp_path):
         alm_at(Pysm(sky=json.loads(stored)["source"]["components"][0]["sky"]), [30])
 
 
+def test_what_a_smooth_curve_cannot_follow_is_reported(models, caplog):
+    import pysm3
+
+    class Corner(pysm3.Model):
+        def get_emission(self, frequency, weights=None):
+            return AMPLITUDE * max(frequency.value / 100, 1) * pysm3.units.uK_RJ
+
+    class COLines(Corner):
+        pass
+
+    found = alm_at(Pysm(sky=pysm3.Sky(component_objects=[Corner(NSIDE)])), [50, 100])
+    (record,) = caplog.records
+    assert record.args[1] == pytest.approx(100, rel=0.03)
+    assert errors([found[1]], [4 * found[0]])[0] < record.args[2] / 100
+    with pytest.raises(ValueError, match="CO lines cannot be used"):
+        alm_at(Pysm(sky=pysm3.Sky(component_objects=[COLines(NSIDE)])), [30])
+
+
 def test_without_pysm_the_message_says_how_to_get_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "pysm3", None)
     with pytest.raises(ValueError, match=r"pixiefw\[pysm\]"):
