@@ -88,7 +88,7 @@ def run(
                 beside = max(estimate.checkpoint_bytes, estimate.disk_bytes)
                 cost.require_disk(folder, estimate.checkpoint_bytes + beside - scratch.nbytes)
         with progress_bar(progress) as bar:
-            task = bar.add_task("Scans", total=estimate.scans * estimate.passes)
+            task = bar.add_task("Scans", total=job.schedule.scans)
             advance = partial(bar.advance, task)
             products = simulate(job, estimate.workers, scheduler, advance, scratch)
             tree = store.as_tree(products, attrs | {"processors": json.dumps(scratch.processors)})

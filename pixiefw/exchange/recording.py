@@ -113,6 +113,8 @@ def _arrays(
     arrays["power_w"] = (_SAMPLE_DIMS, scan.power_w)
     flags = np.zeros(setup.shape, bool) if scan.flags is None else scan.flags
     arrays["flags"] = (_SAMPLE_DIMS, flags)
+    if scan.delay_reading_m is not None:
+        arrays["delay_reading_m"] = (("scan", "stroke", "sample"), scan.delay_reading_m)
     shape = (setup.shape[1], setup.mission.housekeeping_per_stroke)
     missing = {} if scan.missing_readings is None else {"missing_readings": scan.missing_readings}
     for name, values in (scan.housekeeping | missing).items():

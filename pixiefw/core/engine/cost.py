@@ -12,7 +12,7 @@ from pixiefw.core.base import machine
 from pixiefw.core.base.errors import ConfigError
 from pixiefw.core.design.setup import Setup
 from pixiefw.core.engine.processing import Job
-from pixiefw.core.engine.runner import BATCH_SCANS
+from pixiefw.core.engine.runner import batch_scans
 from pixiefw.core.reduce.sums import Sums
 
 _INTERPRETER_BYTES = 400e6
@@ -45,7 +45,9 @@ def estimate(job: Job, workers: int | None, cores: int, *, timed: bool) -> Estim
     mission = job.setup.mission
     indices = mission.scan_indices()
     require_scan_fits(job.setup)
-    probe = sorted({mission.plan(index).mode: index for index in reversed(indices[:64])}.values())
+    plans = [mission.plan(index) for index in indices[:256]]
+    mapped = [plan for plan in plans if not job.schedule.is_warm(plan)] or plans
+    probe = sorted({plan.mode: plan.index for plan in reversed(mapped)}.values())
     with threadpool_limits(1):
         for _ in range(2 if timed else 1):  # the first fills caches and compiles
             start = time.perf_counter()
@@ -58,8 +60,9 @@ def estimate(job: Job, workers: int | None, cores: int, *, timed: bool) -> Estim
         sums_bytes += size * min(12 * binned.nside**2 / max(binned.pixels.size, 1), len(indices))
     records = {id(a): a.nbytes for *_, b in partial.binned for a in b.records.values()}
     sums_bytes += sum(records.values()) * len(indices) / len(probe)
+    batch = batch_scans(job, len(indices))
     # A worker holds its scan, about as much again in spectra, and two batches of results.
-    worker_bytes = 1.5 * job.setup.pool.nbytes + 2 * BATCH_SCANS * scan_bytes
+    worker_bytes = 1.5 * job.setup.pool.nbytes + 2 * batch * scan_bytes
     shared_bytes = _INTERPRETER_BYTES + sums_bytes
     require_memory(shared_bytes + worker_bytes)
     sums: dict[str, dict[str, Sums]] = {}
@@ -73,15 +76,14 @@ def estimate(job: Job, workers: int | None, cores: int, *, timed: bool) -> Estim
     if workers is None:
         spare_bytes = min(psutil.virtual_memory().available, machine.memory_bytes()) - shared_bytes
         workers = max(1, min(cores, int(spare_bytes / max(worker_bytes, 1))))
-    busy = min(workers, -(-len(indices) // BATCH_SCANS))
+    busy = min(workers, -(-len(indices) // batch))
     require_memory(shared_bytes + busy * worker_bytes, "use fewer workers")
-    passes = job.fitting_passes + 1
     return Estimate(
         scans=len(indices),
         samples=len(indices) * job.setup.samples_per_scan * job.setup.shape[0],
-        passes=passes,
+        passes=len(job.schedule.passes),
         workers=workers,
-        time_s=passes * len(indices) * scan_s / min(busy, cores) + disk_bytes / _WRITE_BYTES_PER_S,
+        time_s=job.schedule.scans * scan_s / min(busy, cores) + disk_bytes / _WRITE_BYTES_PER_S,
         memory_bytes=int(shared_bytes + busy * worker_bytes),
         disk_bytes=disk_bytes,
         checkpoint_bytes=int(sums_bytes),

@@ -122,6 +122,7 @@ class Recorded(Source):
             flags = _read_samples(own, scan.power_w)
             scan.housekeeping |= _read_housekeeping(own, scan.setup.shape[1])
             scan.missing_readings = scan.housekeeping.pop("missing_readings", None)
+            scan.delay_reading_m = _read_delay(own, flags)
             lead_in_w = own.lead_in_w.values if is_lead_in and "lead_in_w" in own else np.nan
         except (OSError, RuntimeError, ValueError) as error:
             raise ConfigError(f"{self.path}: scan {index} is damaged: {error}") from error
@@ -197,6 +198,18 @@ def _read_samples(own: xr.Dataset, power_w: Floats) -> Bools:
             flags[row, strokes] = given.broadcast_like(own.power_w[row]).values != 0
     flags |= ~np.isfinite(power_w)
     return flags
+
+
+def _read_delay(own: xr.Dataset, flags: Bools) -> Floats | None:
+    """Return the mirror's reading, if there is one, and flag the samples that lack it."""
+    if "delay_reading_m" not in own:
+        return None
+    reading_m = np.full(flags.shape[1:], np.nan)
+    reading_m[own.stroke.values.astype(int)] = own.delay_reading_m.values
+    missing = ~np.isfinite(reading_m)
+    flags |= missing
+    reading_m[missing] = 0
+    return reading_m
 
 
 def _read_housekeeping(own: xr.Dataset, strokes: int) -> dict[str, Floats]:

@@ -4,8 +4,9 @@ import helpers
 import numpy as np
 import pytest
 import xarray as xr
+import zarr
 from crashes import same_bits, start
-from helpers import WHITE, cube, observe, seen
+from helpers import WHITE, cube, observe, seen, tiny
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -183,3 +184,14 @@ def test_a_killed_recording_resumes(uniform, tmp_path, command):
     xr.testing.assert_equal(xr.load_dataset(tmp_path / "out/samples.zarr"), uniform[1])
     assert "--overwrite" in command(line)[2]
     assert "rising ranges" in command("record a.json -o other --scans 3-1")[2]
+
+
+def test_the_reading_of_the_mirror_is_recorded_and_a_missing_one_is_flagged(tmp_path):
+    config = tiny(effects=[{"type": "mirror_jitter"}, {"type": "mirror_reading"}])
+    pixiefw.record(config, tmp_path, scans=[0])
+    zarr.open_array(tmp_path / "samples.zarr/delay_reading_m", mode="r+")[0, 3, 5] = np.nan
+    replay = observe({"seed": 1, "source": {"type": "recorded", "path": tmp_path / "samples.zarr"}})
+    expected_m = observe(config).delay_reading_m.copy()
+    expected_m[3, 5] = 0
+    np.testing.assert_array_equal(replay.delay_reading_m, expected_m)
+    assert np.argwhere(replay.flags[0]).tolist() == [[3, 5]]
