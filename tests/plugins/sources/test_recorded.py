@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 import zarr
 from crashes import same_bits, start
-from helpers import WHITE, cube, observe, seen, tiny
+from helpers import WHITE, cube, observe, seen
 from hypothesis import given
 from hypothesis import strategies as st
 
