@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from pixiefw.core.base.errors import ConfigError, PluginError
+from pixiefw.core.engine.chain import Chain
 from pixiefw.core.extend.correction import Correction
 from pixiefw.core.extend.reducer import Jackknife
 from pixiefw.core.reduce.observation import Observation
@@ -21,6 +22,7 @@ from pixiefw.testing.static import drawn, sent
 
 ROUNDING = 16 * np.finfo(float).eps
 """What two ways to the same sample may differ by, relative to the largest sample."""
+_NODE_ERROR = 1e-3
 _FALSE_ALARM_LOG10 = -4
 _SUBSETS = (("Ly",), ("Rx", "Ry"), ("Lx", "Ry"), ("Ly", "Rx"), ("Lx", "Ly"))
 FOLLOW_TRACEBACK = "follow the traceback to the line in the plugin that raised it"
@@ -203,6 +205,22 @@ def parameters(trial: Trial) -> None:
                     f"with {plugin!r}: {error}",
                     "bound the parameter, as in Field(gt=0), or raise ValueError in check",
                 ) from error
+
+
+def resolved(trial: Trial) -> None:
+    """Check that its light and pointing errors are the same when taken at every sample."""
+    run = trial.start()
+    exact = Chain(run.config, run.setup, run.packages, sampled=True)
+    for index in trial.probes[:2]:
+        name, wanted_w = f"scan {index}'s samples", exact.observe(index).power_w
+        error_w, size_w = (gap(wanted_w, found[name]) for found in (trial.reference, trial.clean))
+        if error_w > _NODE_ERROR * size_w + 100 * ROUNDING * peak(wanted_w):
+            raise Fault(
+                f"{name} are wrong by {error_w / max(size_w, error_w):.1%} of the effect, "
+                "because an amplitude changes between the nodes of a stroke",
+                "compute that amplitude on scan.samples instead of scan.nodes, or lower the "
+                "tolerance of its Light. Give a pointing error no pulse that the nodes can miss",
+            )
 
 
 def null(trial: Trial) -> None:

@@ -49,7 +49,7 @@ def linear_in(trial: Trial) -> None:
         )
         if not difference(low, middle):
             raise Fault(f"{key} changes nothing", "give it a value that acts, in the example")
-        if bent := _unlike(_less(middle, low), _less(trial.reference, middle), middle):
+        if bent := _unlike(_minus(middle, low), _minus(trial.reference, middle), middle):
             raise Fault(f"{bent} is not linear in {key}", f"take {key} out of linear_in")
 
 
@@ -58,7 +58,7 @@ def additive(trial: Trial) -> None:
     bright = PlainSky(excess_k=0.5, rough_k=0.1)
     other: dict[str, Any] = {"source": bright, "effects": (Hiss(), *trial.config.effects)}
     on, off = (trial.scans(run(**other), trial.probes[:2]) for run in (trial.start, trial.without))
-    if name := _unlike(_less(on, off), _less(trial.reference, trial.clean), on):
+    if name := _unlike(_minus(on, off), _minus(trial.reference, trial.clean), on):
         raise Fault(
             f"what it adds to {name} depends on the signal that is there",
             "only add to the scan, without reading it; or remove additive = True",
@@ -79,8 +79,8 @@ def vanishes_without(trial: Trial) -> None:
         same = {"transmission": dict.fromkeys("AB", 1.0)}
         quiet["instrument"] = trial.config.instrument.model_copy(update=same)
     on, off = (trial.scans(run(**quiet), trial.probes[:2]) for run in (trial.start, trial.without))
-    change = _less(on, off)
-    if name := _unlike(change, _less(off, off), off):
+    change = _minus(on, off)
+    if name := _unlike(change, _minus(off, off), off):
         raise Fault(
             f"it changes {name} for {_WITHOUT[signal]}, by up to {peak(change[name]):.3g}",
             f"take out the part that needs no {signal}, or change vanishes_without",
@@ -111,7 +111,7 @@ def _distance(first: dict[str, xr.Dataset], second: dict[str, xr.Dataset]) -> fl
     return float(np.sqrt(np.mean(squares)))
 
 
-def _less(first: Snapshot, second: Snapshot) -> Snapshot:
+def _minus(first: Snapshot, second: Snapshot) -> Snapshot:
     return {k: np.subtract(v, second.get(k, 0), dtype=float) for k, v in first.items()}
 
 

@@ -16,7 +16,7 @@ from pixiefw.core.extend.config import RunConfig
 from pixiefw.core.extend.injector import Injector
 from pixiefw.core.extend.plugin import NotFiniteError, Plugin, nested
 from pixiefw.core.reduce.observation import Observation
-from pixiefw.core.simulate.scan import Scan, Stage, apply_on_enough_nodes
+from pixiefw.core.simulate.scan import Scan, Stage, apply_on_enough_nodes, use_samples_as_nodes
 
 Packages = Mapping[str, str]
 """The package of each plugin, by ``kind/name``."""
@@ -77,11 +77,11 @@ class Chain:
         packages: Packages,
         *,
         checked: bool = True,
-        sampled: str = "",
+        sampled: bool = False,
     ) -> None:
         """Unless `checked`, NaN in unflagged samples is left for the caller to find.
 
-        The effect labelled `sampled` has the samples as its nodes, which is slow and exact.
+        With `sampled`, effects have the samples as their nodes, which is slow and exact.
         """
         self._checked, self._sampled = checked, sampled
         self._config, self._setup, self._packages = config, setup, packages
@@ -109,6 +109,8 @@ class Chain:
         # Seeds are below 2⁶³, so each repeat has thermal errors that no other seed has.
         seed = self._config.seed + (self._config.repeat << 63)
         scan = Scan(self._setup, self._setup.mission.plan(index), seed, _sign(self._config))
+        if self._sampled:
+            use_samples_as_nodes(scan)
         source = self._config.source
         with blame(source, self._packages, f"in scan {index}"):
             source.fill(scan, random_of(self._config, source).at(index))
@@ -146,7 +148,7 @@ class Chain:
 
         with blame(effect, self._packages, f"in scan {scan.plan.index}"):
             if effect.stage == Stage.OPTICS:
-                apply_on_enough_nodes(scan, apply, effect.key == self._sampled)
+                apply_on_enough_nodes(scan, apply)
             else:
                 apply()
 

@@ -16,16 +16,14 @@ times lower, and at most 1e-10 of the total power.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
-from numpy.typing import NDArray
 from scipy import linalg
 
-from pixiefw.core.base.arrays import Floats
-from pixiefw.core.base.jit import kernel
+from pixiefw.core.base.arrays import Floats, Ints
 from pixiefw.core.design.light import Light
 from pixiefw.core.design.setup import Setup
 from pixiefw.core.simulate import nodes
@@ -36,6 +34,7 @@ from pixiefw.core.simulate.interferograms import (
     Term,
 )
 from pixiefw.core.simulate.optics import Mirror
+from pixiefw.core.simulate.render_loops import EACH_ROWS, SINGLE_PER_W, Product, fill_one
 
 MAX_SERIES_RAD = 1.2
 """The largest jitter, in the phase of the fastest fringes, that the spline's derivatives reach."""
@@ -43,16 +42,13 @@ _ROUNDING = 2.0**-55
 _SERIES_ERROR = 1e-6
 _COHERENT_ERROR = 1e-10
 _SINGLE_ERROR = 2.0**-24
-_SINGLE_PER_W = 2.0**60
-"""Scales rows in single precision, whose products would underflow in watts."""
-_BLOCK_SAMPLES = 2**17
 
 
 class _Group(NamedTuple):
     """The terms whose amplitudes have the same number of nodes."""
 
     coefficients: Floats
-    """As (order in time, term, stroke), with the forward strokes first."""
+    """As (order in time, term, stroke)."""
     peaks: Floats
     """Their largest magnitudes, as (order in time, term)."""
     power_w: Floats
@@ -68,11 +64,14 @@ class _Basis(NamedTuple):
     power_w: Floats
 
 
-class _Product(NamedTuple):
-    coefficients: NDArray[Any]
-    """As (direction, stroke, row)."""
-    rows: NDArray[Any]
-    """As (direction, row, sample)."""
+class _Rows(NamedTuple):
+    """For each row: which table it is, times the polynomial of which order."""
+
+    coefficients: Floats
+    """As (row, stroke), divided by their `bound`."""
+    bound: Floats
+    table: Ints
+    order: Ints
 
 
 def render_each(
@@ -90,11 +89,13 @@ def render_each(
         raise ValueError("the light is not finite")
     for detector, level_w in enumerate(steady.level_w):
         floor_w, jitter_floor_w = _floors(groups, detector, level_w, tables, mirror)
-        # The lattice holds four times the points that tell interferograms apart.
+        # Every third point of the lattice is still more than two in each fringe.
         stride = POINTS_PER_FRINGE // 2 - 1 if mirror.jitter_m else 1
         bases = [_reduce(group, detector, floor_w, stride) for group in groups]
-        products = _products(setup, bases, tables, mirror, floor_w, jitter_floor_w)
-        _multiply(power_w[detector], level_w, products, mirror)
+        rows, series = _coefficients(bases, floor_w), _series(bases, tables, mirror)
+        large, small = _products(setup, rows, series, floor_w, jitter_floor_w)
+        jitter = mirror.error_m, mirror.offset_m, mirror.jitter_m
+        fill_one(power_w[detector], level_w, large, small, *jitter)
 
 
 def _expand(setup: Setup, terms: Sequence[Term], steady: Term) -> _Group:
@@ -104,7 +105,7 @@ def _expand(setup: Setup, terms: Sequence[Term], steady: Term) -> _Group:
     peaks = np.empty((count, len(terms)))
     for index, term in enumerate(terms):
         values = np.broadcast_to(term.amplitude, (strokes, count))
-        own = nodes.to_chebyshev(count) @ np.concatenate([values[0::2], values[1::2]]).T
+        own = nodes.to_chebyshev(count) @ values.T
         mean = own[0].mean()
         own[0] -= mean
         coefficients[:, index], peaks[:, index] = own, abs(own).max(axis=1)
@@ -141,49 +142,8 @@ def _reduce(group: _Group, detector: int, floor_w: float, stride: int) -> _Basis
     return _Basis(group, mixing, basis)
 
 
-def _products(
-    setup: Setup,
-    bases: Sequence[_Basis],
-    tables: Interferograms,
-    mirror: Mirror,
-    floor_w: float,
-    jitter_floor_w: float,
-) -> list[_Product]:
-    """Return the large rows, the small rows, and then the rows for each power of the jitter."""
-    _, strokes, samples = setup.shape
-    power_w = np.concatenate([basis.power_w for basis in bases])
-    spline = tables.spline(power_w) if mirror.jitter_m and power_w.size else None
-    coefficients, bounds, which, orders = _coefficients(bases, floor_w)
-    polynomials = chebyshev.chebvander(setup.stroke_position, orders.max(initial=0)).T
-
-    def product(waves: Floats, kept: NDArray[np.bool_], dtype: type) -> _Product:
-        rows = waves[:, which[kept]] * (polynomials[orders[kept]] * bounds[kept, None])
-        chosen = coefficients[kept].astype(dtype).reshape(-1, 2, strokes // 2)
-        scale = 1.0 if dtype is float else _SINGLE_PER_W
-        return _Product(chosen.transpose(1, 2, 0), (rows * scale).astype(dtype))
-
-    products: list[_Product] = []
-    for power in range(SPLINE_DEGREE + 1 if spline else 1):
-        if spline:
-            reach = mirror.jitter_m**power / math.factorial(power)
-            waves = reach * spline(mirror.path_m, nu=power).transpose(0, 2, 1)
-        else:
-            waves = power_w.reshape(-1, 2, samples).transpose(1, 0, 2)
-        sizes_w = bounds * abs(waves).max(axis=(0, 2))[which]
-        if not power:
-            large = sizes_w * _SINGLE_ERROR > floor_w
-            products += [product(waves, large, float), product(waves, ~large, np.float32)]
-        elif (kept := sizes_w > jitter_floor_w).any():
-            products.append(product(waves, kept, np.float32))
-        else:
-            break
-    return products
-
-
-def _coefficients(bases: Sequence[_Basis], floor_w: float) -> tuple[Any, ...]:
-    """Return, for each row above the floor: its coefficients over their bound, as (row, stroke),
-    that bound, its table, and its order in time.
-    """  # noqa: D205
+def _coefficients(bases: Sequence[_Basis], floor_w: float) -> _Rows:
+    """Return the products of a table and a polynomial that can be above the floor."""
     found = []
     first = 0
     for group, mixing, power_w in bases:
@@ -193,51 +153,50 @@ def _coefficients(bases: Sequence[_Basis], floor_w: float) -> tuple[Any, ...]:
             scaled = (mixing[kept] / bounds[order, kept, None]) @ group.coefficients[order]
             found.append((scaled, bounds[order, kept], first + kept, np.full(kept.size, order)))
         first += len(mixing)
-    return tuple(np.concatenate(column) for column in zip(*found, strict=True))
+    return _Rows(*(np.concatenate(column) for column in zip(*found, strict=True)))
 
 
-def _multiply(
-    power_w: Floats, level_w: float, products: Sequence[_Product], mirror: Mirror
-) -> None:
-    strokes, samples = power_w.shape
-    size = min(max(_BLOCK_SAMPLES // samples, 1), strokes // 2)
-    large, small = np.empty((size, samples)), np.empty((len(products) - 1, size, samples), "f4")
-    per_m = 1 / mirror.jitter_m if mirror.jitter_m else 0.0
-    for start in range(0, strokes // 2, size):
-        count = min(size, strokes // 2 - start)
-        for direction in (0, 1):
-            for (coefficients, rows), out in zip(products, [large, *small], strict=True):
-                block = coefficients[direction, start : start + count]
-                np.matmul(block, rows[direction], out=out[:count])
-            first, offset_m = 2 * start + direction, mirror.offset_m[direction]
-            _sum(power_w, first, level_w, large[:count], small, mirror.error_m, offset_m, per_m)
+def _series(bases: Sequence[_Basis], tables: Interferograms, mirror: Mirror) -> Iterator[Floats]:
+    """Yield the tables' Taylor series about the path, at the largest jitter, term by term.
+
+    Each term is (direction, table, sample).
+    """
+    power_w = np.concatenate([basis.power_w for basis in bases])
+    if not (mirror.jitter_m and power_w.size):
+        yield power_w.reshape(-1, *mirror.path_m.shape).transpose(1, 0, 2)
+        return
+    spline = tables.spline(power_w)
+    for power in range(SPLINE_DEGREE + 1):
+        reach = mirror.jitter_m**power / math.factorial(power)
+        yield reach * spline(mirror.path_m, nu=power).transpose(0, 2, 1)
 
 
-@kernel
-def _sum(
-    power_w: Floats,
-    first: int,
-    level_w: float,
-    large: Floats,
-    small: NDArray[np.float32],
-    error_m: Floats,
-    offset_m: Floats,
-    per_m: float,
-) -> None:
-    """Write every second stroke from `first` on: level + large + Σₘ small[m] · jitterᵐ."""
-    jitter = np.empty(offset_m.size, np.float32)
-    for place in range(len(large)):
-        stroke = first + 2 * place
-        total = small[len(small) - 1, place]
-        if len(small) > 1:
-            own_m = error_m[stroke]
-            for i in range(jitter.size):
-                jitter[i] = (own_m[i] - offset_m[i]) * per_m
-        for power in range(len(small) - 2, -1, -1):
-            lower = small[power, place]
-            for i in range(jitter.size):
-                total[i] = total[i] * jitter[i] + lower[i]
-        out, own = power_w[stroke], large[place]
-        for i in range(jitter.size):
-            # The large constant comes last, so that a sample is rounded at its size once.
-            out[i] = (own[i] + total[i] * (1 / _SINGLE_PER_W)) + level_w
+def _products(
+    setup: Setup, rows: _Rows, series: Iterator[Floats], floor_w: float, jitter_floor_w: float
+) -> tuple[Product, Product]:
+    """Return the large rows, and the small rows with a part for each power of the jitter."""
+    polynomials = chebyshev.chebvander(setup.stroke_position, rows.order.max(initial=0)).T
+
+    def pack(parts: Sequence[tuple[Floats, Ints]], dtype: type, per_w: float) -> Product:
+        bounds = np.cumsum([0, *(kept.size + -kept.size % EACH_ROWS for _, kept in parts)])
+        coefficients: Any = np.zeros((bounds[-1], setup.shape[1]), dtype)
+        values: Any = np.zeros((2, bounds[-1], setup.shape[2]), dtype)
+        for start, (waves, kept) in zip(bounds, parts, strict=False):
+            for place, row in enumerate(kept, start):
+                coefficients[place] = rows.coefficients[row]
+                in_time = polynomials[rows.order[row]] * (per_w * rows.bound[row])
+                values[:, place] = waves[:, rows.table[row]] * in_time
+        return Product(coefficients, values, bounds)
+
+    large, small = [], []
+    for power, waves in enumerate(series):
+        sizes_w = rows.bound * abs(waves).max(axis=(0, 2))[rows.table]
+        if not power:
+            is_large = sizes_w * _SINGLE_ERROR > floor_w
+            large.append((waves, np.flatnonzero(is_large)))
+            small.append((waves, np.flatnonzero(~is_large)))
+        elif (kept := np.flatnonzero(sizes_w > jitter_floor_w)).size:
+            small.append((waves, kept))
+        else:
+            break
+    return pack(large, np.float64, 1.0), pack(small, np.float32, SINGLE_PER_W)

@@ -1,17 +1,25 @@
-"""The compiled loops of `render_shared`.
+"""The compiled loops of `render_shared` and `render_each`.
 
-The matrix product is written out, since its factors are too thin for BLAS to be as fast.
+The matrix products are written out, since their factors are too thin for BLAS to be as fast.
 """
 
+from typing import Any, NamedTuple
+
 import numpy as np
+from numpy.typing import NDArray
 
 from pixiefw.core.base.arrays import Floats, Ints
 from pixiefw.core.base.jit import kernel
 
 ROWS = 5
-"""Each product has a multiple of this many rows."""
+"""Each product of `fill` has a multiple of this many rows."""
+EACH_ROWS = 4
+"""The same for `fill_one`."""
+SINGLE_PER_W = 2.0**60
+"""The scale of rows in single precision, whose products would underflow in watts."""
 _STROKES = 8
 """Strokes of one direction made at a time; they stay in the cache."""
+_EACH_STROKES = 24
 _PADDING = 8
 """Keeps rows from falling on the same cache lines."""
 
@@ -90,3 +98,89 @@ def _combine(power_w: Floats, stroke: int, members: Floats, steady: float, whole
             wave = whole[1, 0, i] + axis * whole[1, 1, i]
             # The large constant comes last, so that a sample is rounded at its size once.
             out[i] = gain * (level + fringe * wave) + gain * steady
+
+
+class Product(NamedTuple):
+    """Coefficients as (row, stroke), and rows as (direction, row, sample), cut into parts."""
+
+    coefficients: NDArray[Any]
+    rows: NDArray[Any]
+    bounds: Ints
+
+
+@kernel
+def fill_one(
+    power_w: Floats,
+    level_w: float,
+    large: Product,
+    small: Product,
+    error_m: Floats,
+    offset_m: Floats,
+    largest_m: float,
+) -> None:
+    """Write one detector's samples: level + large + Σₘ (part m of small) · jitterᵐ.
+
+    The jitter is (error − offset)/largest. The sum over m goes by Horner's rule.
+    """
+    strokes, samples = power_w.shape
+    shape = (_EACH_STROKES, samples + 2 * _PADDING)
+    doubles, singles = np.empty(shape), np.empty(shape, np.float32)
+    jitter = np.empty(shape, np.float32)
+    for direction in range(2):
+        for first in range(direction, strokes, 2 * _EACH_STROKES):
+            block = range(first, min(first + 2 * _EACH_STROKES, strokes), 2)
+            doubles.fill(0)
+            singles.fill(0)
+            for place, stroke in enumerate(block if small.bounds.size > 2 else range(0)):
+                own, error, offset = jitter[place], error_m[stroke], offset_m[direction]
+                per_m = 1 / largest_m
+                for i in range(samples):
+                    own[i] = (error[i] - offset[i]) * per_m
+            for power in range(small.bounds.size - 2, -1, -1):
+                _accumulate(singles, small, power, direction, first)
+                for place in range(len(block) if power else 0):
+                    total, own = singles[place], jitter[place]
+                    for i in range(samples):
+                        total[i] *= own[i]
+            _accumulate(doubles, large, 0, direction, first)
+            for place, stroke in enumerate(block):
+                out, double, single = power_w[stroke], doubles[place], singles[place]
+                for i in range(samples):
+                    out[i] = (double[i] + single[i] * (1 / SINGLE_PER_W)) + level_w
+
+
+@kernel
+def _accumulate(out: NDArray[Any], product: Product, part: int, direction: int, first: int) -> None:
+    """Add a part of a product to `out`, for every second stroke from `first` on."""
+    # Four rows by three strokes fill the sixteen vector registers.
+    coefficients, rows = product.coefficients, product.rows[direction]
+    last = coefficients.shape[1] - 1
+    for k in range(product.bounds[part], product.bounds[part + 1], EACH_ROWS):
+        r0, r1, r2, r3 = rows[k], rows[k + 1], rows[k + 2], rows[k + 3]
+        for place in range(0, len(out), 3):
+            a = _four(coefficients, k, min(first + 2 * place, last))
+            b = _four(coefficients, k, min(first + 2 * place + 2, last))
+            c = _four(coefficients, k, min(first + 2 * place + 4, last))
+            x, y, z = out[place], out[place + 1], out[place + 2]
+            for i in range(rows.shape[1]):
+                r = r0[i], r1[i], r2[i], r3[i]
+                x[i], y[i], z[i] = (
+                    _dot_four(x[i], a, r),
+                    _dot_four(y[i], b, r),
+                    _dot_four(z[i], c, r),
+                )
+
+
+@kernel
+def _four(values: NDArray[Any], row: int, column: int) -> tuple[float, ...]:
+    return (
+        values[row, column],
+        values[row + 1, column],
+        values[row + 2, column],
+        values[row + 3, column],
+    )
+
+
+@kernel
+def _dot_four(start: float, a: tuple[float, ...], b: tuple[float, ...]) -> float:
+    return start + a[0] * b[0] + a[1] * b[1] + a[2] * b[2] + a[3] * b[3]

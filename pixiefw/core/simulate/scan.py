@@ -94,6 +94,7 @@ class Scan:
         self._telescope: Telescope | None = None
         self._ephemeris: Ephemeris | None = None
         self._node_count = nodes.USUAL_COUNT
+        self._sampled = False
         self._counts_in_use: frozenset[int] = frozenset()
         self._timelines: dict[int, Timeline] = {}
         self._delay_error_m: Floats | None = None
@@ -287,7 +288,7 @@ class Scan:
                 setattr(other, name, self.setup.pool.empty(array.shape))
                 getattr(other, name)[:] = array
         other._optics = self._optics.copy()
-        other.housekeeping = copy.deepcopy(self.housekeeping)
+        other.housekeeping = {name: copy.copy(one) for name, one in self.housekeeping.items()}
         return other
 
     def _timeline(self, count: int) -> Timeline:
@@ -306,7 +307,9 @@ class Scan:
             shape = (self.setup.shape[1], self.setup.mission.housekeeping_per_stroke)
             self.housekeeping["calibrator_k"] = np.full(shape, true_k)
         with_u = any(polarizer.angle_rad for polarizer in self._optics.polarizers.values())
-        self._telescope = Telescope(self.setup, self.plan, self._beams, self._pointing, with_u)
+        self._telescope = Telescope(
+            self.setup, self.plan, self._beams, self._pointing, with_u, self._sampled
+        )
         self._node_count = self._telescope.node_count(self.sky)
         if self.sky is not None:
             self.add_sky(self.sky)
@@ -325,24 +328,32 @@ def _weighted(light: Light, weight: Floats | float) -> Light:
     return replace(light, intensity=light.intensity * factor, q=light.q * factor, u=u)
 
 
-def apply_on_enough_nodes(scan: Scan, apply: Callable[[], None], finest: bool = False) -> None:
+def use_samples_as_nodes(scan: Scan) -> None:
+    """Have effects give their light and pointing errors at every sample. It is slow and exact."""
+    scan._sampled = True
+
+
+def apply_on_enough_nodes(scan: Scan, apply: Callable[[], None]) -> None:
     """Run an effect of `Stage.OPTICS`, again with more nodes until they follow the light it adds.
 
-    With `finest`, start from the samples. The next effect starts from the usual nodes.
+    The next effect starts from the usual nodes.
     """
     setup, start = scan.setup, scan.copy()
     earlier = start._optics.light
     counts = {count for light in earlier for count in nodes.counts_of(light)}
+    attempts: list[int] = []
 
     def attempt(count: int, given: list[Light]) -> list[Light]:
-        vars(scan).update(vars(start.copy()))
+        if attempts:
+            vars(scan).update(vars(start.copy()))
+        attempts.append(count)
         scan._node_count, scan._optics.light = count, list(given)
         apply()
         originals = dict(zip(given, earlier, strict=True))
         scan._optics.light = [originals.get(light, light) for light in scan._optics.light]
         return [light for light in scan._optics.light if light not in earlier]
 
-    for tried in nodes.finer_counts(setup, setup.shape[2] if finest else start._node_count):
+    for tried in nodes.finer_counts(setup, setup.shape[2] if scan._sampled else start._node_count):
         count = tried
         try:
             added = attempt(count, earlier)

@@ -87,8 +87,11 @@ class Kernel(Protocol):
 class _Harmonic(NamedTuple):
     k: int
     share: float
+    orders: int
+    """The number of m, which is one fewer than the number of colatitudes."""
     legendre: NDArray[Any]
-    """(c_k and s_k, colatitude, m), on equal steps from pole to pole."""
+    """(c_k and s_k, colatitude, m), on equal steps from pole to pole; or see `_packed`."""
+    skips: Ints | None = None
 
 
 _Fields = tuple[list[_Harmonic], list[_Harmonic]]
@@ -124,8 +127,8 @@ class Sky:
         """Return how many Chebyshev nodes follow the signal through one stroke."""
         count = 1
         for fields in self._fields(beam):
-            for k, share, legendre in fields[0] + fields[1]:
-                turns = k / mission.strokes_per_spin + legendre.shape[2] / mission.strokes_per_scan
+            for k, share, orders, *_ in fields[0] + fields[1]:
+                turns = k / mission.strokes_per_spin + orders / mission.strokes_per_scan
                 limit = math.log(max(_INTERPOLATION_ERROR, beam.tolerance) / (2 * share))
                 count = max(count, int(turns * np.pi))
                 while count * math.log(turns * np.pi / 2) - math.lgamma(count + 1) > limit:
@@ -218,11 +221,62 @@ def _harmonics(alm: Complexes, blk: Complexes, tolerance: float) -> list[_Harmon
             theta=np.linspace(0, np.pi, top + 2),
             spin=int(k),
         )
-        # Single precision errs by less than is dropped anyway, and halves the memory.
-        small = tails[k, 0] < tolerance / np.finfo(np.float32).eps
-        stored = np.ascontiguousarray(legendre, np.complex64 if small else np.complex128)
-        found.append(_Harmonic(int(k), float(tails[k, 0]), stored))
+        # For a small harmonic, single precision errs by less than is dropped anyway.
+        share = float(tails[k, 0])
+        if share < tolerance / np.finfo(np.float32).eps:
+            found.append(_Harmonic(int(k), share, top + 1, *_packed(legendre, tolerance / share)))
+        else:
+            found.append(_Harmonic(int(k), share, top + 1, np.ascontiguousarray(legendre)))
     return found
+
+
+def _packed(legendre: Complexes, tolerance: float) -> tuple[NDArray[np.float32], Ints]:
+    """Return a table in single precision, and how many colatitudes it skips at each pole, by m.
+
+    Reading the tables is most of the cost of a view. Legendre functions vanish where
+    m > ℓ sin θ, which is a third of a table. What is left runs over (m, plane, real and
+    imaginary part, colatitude).
+    """
+    size = abs(legendre).max(axis=0).T
+    matters = np.maximum(size, size[:, ::-1]) >= 1e-3 * tolerance * size.max()
+    count = size.shape[1]
+    skips = np.where(matters.any(axis=1), matters.argmax(axis=1), count // 2)
+    kept = np.minimum(np.arange(count), np.arange(count)[::-1]) >= skips[:, None]
+    parts = np.array([legendre.real, legendre.imag], np.float32).transpose(3, 1, 0, 2)
+    return parts[np.broadcast_to(kept[:, None, None], parts.shape)], skips
+
+
+def _circle(harmonic: _Harmonic, phases: Complexes) -> Floats:
+    """Return c_k and s_k around the great circle, as (plane, point), from exp(imλ)."""
+    k, _, orders, legendre, skips = harmonic
+    # Past the south pole the ring is at λ + π, and its axes are turned half round.
+    if skips is None:
+        both = np.array([phases, phases * (-1) ** (np.arange(orders) + k)]).conj()
+        # Real parts alone, for both halves in one reading of the table.
+        halves = legendre.view(float) @ both.view(float).T
+        near, far = halves[..., 0], halves[..., 1]
+    else:
+        even, odd = _sum_by_parity(legendre, skips, phases, 2 if k else 1).astype(float)
+        near, far = even + odd, (even - odd) * (-1) ** k
+    return np.concatenate([near, far[:, -2:0:-1]], axis=1)
+
+
+@kernel
+def _sum_by_parity(
+    table: NDArray[Any], skips: Ints, phases: Complexes, planes: int
+) -> NDArray[Any]:
+    """Return Re Σₘ table · phase of a packed table, as (even and odd m, plane, colatitude)."""
+    sums = np.zeros((2, planes, skips.size + 1), np.float32)
+    start = 0
+    for m, skip in enumerate(skips):
+        cos, sin = np.float32(phases[m].real), np.float32(phases[m].imag)
+        count = skips.size + 1 - 2 * skip
+        for plane in range(planes):
+            out, real, imaginary = sums[m % 2, plane, skip:], table[start:], table[start + count :]
+            for i in range(count):
+                out[i] += real[i] * cos - imaginary[i] * sin
+            start += 2 * count
+    return sums
 
 
 def _along_ring(
@@ -231,20 +285,15 @@ def _along_ring(
     if not field:
         return 0.0
     strokes = mission.strokes_per_scan
-    reach = max(h.k * mission.spins_per_scan + h.legendre.shape[2] for h in field)
+    reach = max(h.k * mission.spins_per_scan + h.orders for h in field)
     folds = reach // strokes + 1
     series = np.zeros(2 * folds * strokes, complex)
-    for k, _, legendre in field:
-        m = np.arange(legendre.shape[2])
-        phases = np.where(m, 2, 1) * np.exp(1j * m * plan.longitude_rad)
-        # Past the south pole the ring is at λ + π, and its axes are turned half round.
-        both = np.array([phases, phases * (-1) ** (m + k)]).conj().astype(legendre.dtype)
-        # Real parts alone, for both halves in one reading of the table.
-        real = legendre.real.dtype
-        near, far = np.moveaxis(legendre.view(real) @ both.view(real).T, -1, 0)
-        circle = np.concatenate([near, far[:, -2:0:-1]], axis=1, dtype=float)
+    m = np.arange(max(harmonic.orders for harmonic in field))
+    phases = np.where(m, 2, 1) * np.exp(1j * m * plan.longitude_rad)
+    for harmonic in field:
+        k, circle = harmonic.k, _circle(harmonic, phases[: harmonic.orders])
         modes = np.fft.fft(circle[0] - 1j * circle[1] if k else circle[0], norm="forward")
-        order = np.arange(1 - m.size, m.size)
+        order = np.arange(1 - harmonic.orders, harmonic.orders)
         series[order + plan.spin_direction * k * mission.spins_per_scan] += modes[order]
     folded = _fold(series, np.flatnonzero(series), _shifts(strokes, folds, instants))
     return frozen(ducc0.fft.c2r(folded, axes=(0,), lastsize=strokes, forward=False))

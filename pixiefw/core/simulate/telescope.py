@@ -40,7 +40,10 @@ class Telescope:
         beams: Mapping[tuple[Port, str], Beam],
         pointing: Sequence[PointingError],
         with_u: bool,
+        sampled: bool,
     ) -> None:
+        """With `sampled`, pointing errors are read at every sample."""
+        self._sampled = sampled
         self.setup, self.plan, self.pointing, self._with_u = setup, plan, pointing, with_u
         self._passband = setup.instrument.passband
         self._errors: dict[int, Floats] = {}
@@ -133,7 +136,7 @@ class Telescope:
     def _wobble(self, sky: Sky, beams: tuple[Beam, Beam], count: int) -> list[_Stokes]:
         """Return what the pointing errors add: Σ xᵃ yᵇ rollᶜ times the view of a `Derivative`."""
         setup = self.setup
-        for fine in nodes.finer_counts(setup, count):
+        for fine in nodes.finer_counts(setup, setup.shape[2] if self._sampled else count):
             error_rad, exact = self.error_rad(fine), fine == setup.shape[2]
             if not exact and any(nodes.unresolved(axis, NODE_ERROR) for axis in error_rad):
                 continue

@@ -43,7 +43,7 @@ class _Pulses(Injector):
     def _add(
         self, scan: Scan, random: Random, peak_w: complex, rate_per_s: complex, mean_w: float = 0.0
     ) -> None:
-        """Add Re[peak · exp(−rate · t)] after each event here or in the last scan, less a mean."""
+        """Add Re[peak · exp(−rate · t)] after each event here or in the last scan, minus a mean."""
         setup = scan.setup
         per_sample = rate_per_s / setup.sample_rate_hz
         decay = np.exp(-per_sample * np.arange(math.ceil(_DECAYED / per_sample.real) + 1))
@@ -118,7 +118,7 @@ class FrameHeating(_Pulses):
 
         PSD = (G · density)² / (1 + (2πfτ)²)
 
-    It is shot noise, less its mean, and reaches the absorber through the conductance G.
+    It is shot noise, minus its mean, and reaches the absorber through the conductance G.
     The density is the paper's. It gives no G, τ or rate, so those are our choices: with
     this G the CMB warms the absorber by 40 mK.
     """
@@ -143,7 +143,7 @@ class FrameHeating(_Pulses):
 def _add_decays(
     out: Floats, first: NDArray[np.int64], start: NDArray[Any], decay: NDArray[Any], level: float
 ) -> None:
-    """Add sorted, decaying pulses less `level`, carrying their sum from each to the next."""
+    """Add sorted, decaying pulses minus `level`, carrying their sum from each to the next."""
     state = decay[0] * 0
     done = 0
     for event in range(first.size):
@@ -152,11 +152,12 @@ def _add_decays(
         end = first[event + 1] if event + 1 < first.size else out.size
         low, high = max(begin, 0), min(end, out.size, begin + decay.size)
         if high > low:
-            if level:
+            if level and low > done:
                 out[done:low] -= level
-            part, curve = out[low:high], decay[low - begin :]
-            for i in range(part.size):
-                part[i] += (state * curve[i]).real - level
+            # Slices, or indices that may be negative, would cost more than the sums.
+            here, lag = np.uint64(low), np.uint64(low - begin)
+            for i in range(np.uint64(high - low)):
+                out[here + i] += (state * decay[lag + i]).real - level
             done = high
         state *= decay[min(max(end - begin, 0), decay.size - 1)]
     if level:

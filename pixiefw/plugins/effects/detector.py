@@ -240,7 +240,13 @@ def _bend(power_w: Floats, load_w: float, curvature: float) -> int:
 @kernel
 def _low_pass(samples_w: Floats, pole: float, start_w: float) -> None:
     # Filtering the difference from the start keeps the total power out of the rounding.
-    state_w = 0.0
-    for i in range(samples_w.size):
-        state_w = pole * state_w + (1 - pole) * (samples_w[i] - start_w)
-        samples_w[i] = start_w + state_w
+    # Each step waits for the last, so two samples are taken in one step.
+    state_w, rest = 0.0, 1 - pole
+    for pair in range(samples_w.size // 2):
+        first_w = rest * (samples_w[2 * pair] - start_w)
+        both_w = pole * first_w + rest * (samples_w[2 * pair + 1] - start_w)
+        samples_w[2 * pair] = start_w + (pole * state_w + first_w)
+        state_w = pole * pole * state_w + both_w
+        samples_w[2 * pair + 1] = start_w + state_w
+    if samples_w.size % 2:
+        samples_w[-1] = start_w + (pole * state_w + rest * (samples_w[-1] - start_w))

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, model_validator
 
-from pixiefw.api import DETECTORS, Detector, Injector, Random, Scan, Stage
+from pixiefw.api import DETECTORS, Detector, Floats, Injector, Random, Scan, Stage, kernel
 
 
 class Periodic(Injector):
@@ -52,14 +52,19 @@ class Periodic(Injector):
         strokes = start + np.arange(mission.strokes_per_scan) * float(per_stroke % 1) % 1
         slow = 2 * np.pi * strokes + np.radians(self.phase_deg)
         fast = np.pi * float(per_stroke) * (scan.setup.stroke_position + 1)
-        wave_w = np.matmul(
-            self.amplitude_w * np.array([np.sin(slow), np.cos(slow)]).T,
-            [np.cos(fast), np.sin(fast)],
-            out=scan.setup.pool.empty(scan.power_w.shape[1:]),
-        )
+        by_stroke_w = self.amplitude_w * np.array([np.sin(slow), np.cos(slow)])
         for detector, power_w in zip(scan.detectors, scan.power_w, strict=True):
             if detector in self.detectors:
-                power_w += wave_w
+                _add_wave(power_w, by_stroke_w, np.cos(fast), np.sin(fast))
+
+
+@kernel
+def _add_wave(power_w: Floats, by_stroke_w: Floats, cos: Floats, sin: Floats) -> None:
+    for stroke in range(len(power_w)):
+        samples_w = power_w[stroke]
+        with_cos_w, with_sin_w = by_stroke_w[0, stroke], by_stroke_w[1, stroke]
+        for i in range(samples_w.size):
+            samples_w[i] += with_cos_w * cos[i] + with_sin_w * sin[i]
 
 
 class SolarHeating(Injector):

@@ -9,6 +9,7 @@ from pixiefw.api import (
     Detector,
     Floats,
     Injector,
+    Mission,
     Random,
     Scan,
     Setup,
@@ -74,23 +75,23 @@ class GainDrift(Injector):
     def apply(self, scan: Scan, random: Random) -> None:
         """Multiply by the gain."""
         time = (scan.setup.stroke_position + 1) / 2
-        spline = BSpline.design_matrix(time, np.arange(-3.0, 5.0), 3).toarray().T
+        spline = BSpline.design_matrix(time, np.arange(-3.0, 5.0), 3).toarray().T.copy()
+        density = self._density(scan.setup.mission)
         for detector, power_w in zip(scan.detectors, scan.power_w, strict=True):
-            knots = self._knots(scan, random, "shared" if self.shared else detector)
-            windows = np.lib.stride_tricks.sliding_window_view(knots, 4).copy()
-            for start in range(0, len(power_w), 64):
-                block = slice(start, start + 64)
-                power_w[block] *= 1 + windows[block] @ spline
+            knots = self._knots(scan, random, "shared" if self.shared else detector, density)
+            _multiply_by_spline(power_w, knots, spline)
 
-    def _knots(self, scan: Scan, random: Random, key: str) -> Floats:
-        """Return δG at each stroke's start, from one before this scan to two after it."""
-        mission = scan.setup.mission
+    def _density(self, mission: Mission) -> float:
+        """Return the white part of δG, in 1/√Hz."""
         rate_hz, strokes = 1 / mission.stroke_s, mission.strokes_per_scan
         hz = np.arange(1, strokes + 1) / (2 * mission.scan_s)
         passed = sum(np.sinc(hz / rate_hz + image) ** 8 for image in (-1, 0, 1))
-        density = self.rms / np.sqrt(
-            np.sum((1 + (self.knee_hz / hz) ** self.slope) * passed) * hz[0]
-        )
+        variance = np.sum((1 + (self.knee_hz / hz) ** self.slope) * passed) * hz[0]
+        return float(self.rms / np.sqrt(variance))
+
+    def _knots(self, scan: Scan, random: Random, key: str, density: float) -> Floats:
+        """Return δG at each stroke's start, from one before this scan to two after it."""
+        rate_hz, strokes = 1 / scan.setup.mission.stroke_s, scan.setup.shape[1]
         knots = np.zeros((3, strokes))
         for offset, part in enumerate(knots, -1):
             neighbour = random.at(random.scan + offset)
@@ -105,6 +106,16 @@ class GainDrift(Injector):
                 floor_hz=_FLOOR_HZ,
             )
         return knots.ravel()[strokes - 1 : 2 * strokes + 2]
+
+
+@kernel
+def _multiply_by_spline(power_w: Floats, knots: Floats, spline: Floats) -> None:
+    for stroke in range(len(power_w)):
+        samples_w = power_w[stroke]  # indexing keeps it contiguous for numba; iterating does not
+        a, b, c, d = knots[stroke], knots[stroke + 1], knots[stroke + 2], knots[stroke + 3]
+        for i in range(samples_w.size):
+            change = a * spline[0, i] + b * spline[1, i] + c * spline[2, i] + d * spline[3, i]
+            samples_w[i] *= 1 + change
 
 
 class Thermometry(Injector):
