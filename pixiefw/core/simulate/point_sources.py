@@ -10,7 +10,7 @@ from scipy import ndimage, special
 
 from pixiefw.core.base.arrays import Floats, Ints
 from pixiefw.core.base.spectrum import Spectrum
-from pixiefw.core.design.beam import Beam, Lobe, Rays, stretch, tilt, to_angles, to_vectors
+from pixiefw.core.design.beam import Beam, Lobe, stretch, tilt, to_angles, to_vectors
 from pixiefw.core.design.light import Light
 from pixiefw.core.design.setup import Setup
 from pixiefw.core.design.timeline import instrument_components
@@ -19,7 +19,7 @@ from pixiefw.core.simulate.telescope import NODE_ERROR, Telescope
 
 _SIGMAS_PER_FWHM = 1 / np.sqrt(8 * np.log(2))
 _TAIL_SIGMAS = 6.0
-_MAP_PIXELS = 512
+_MAP_PIXELS = 256
 
 
 class PointSource(NamedTuple):
@@ -134,21 +134,18 @@ def _main_reach_rad(beam: Beam) -> float:
 def _main_gain(beam: Beam, direction: Floats) -> Floats:
     """Return the response of the main lobe."""
     angles = to_angles(np.tensordot(tilt(beam).T, direction, 1))
-    x, y = np.tensordot(np.linalg.inv(stretch(beam)), angles, 1)
-    share, sigma = 1 - sum(lobe.fraction for lobe in beam.lobes), _blur_rad(beam)
-    if beam.pattern is not None:
-        return share * _ray_density(beam.pattern, sigma, x, y)
-    radius = beam.radius_rad
-    inside: Floats = 1.0 * (np.hypot(x, y) < radius)
+    share = 1 - sum(lobe.fraction for lobe in beam.lobes)
+    radius, sigma = beam.radius_rad, _blur_rad(beam)
+    if beam.pattern is not None or sigma > radius / 20:
+        return share * _blurred_gain(beam, sigma, angles)
+    shrink = np.linalg.inv(stretch(beam))
+    circular = np.tensordot(shrink, angles, 1)
+    distance = np.maximum(np.hypot(*circular), 1e-6 * radius)
+    inside = 1.0 * (distance < radius)
     if sigma:
-        # The part of a Gaussian that falls within a disc is a non-central χ² distribution.
-        edge = np.linspace(
-            max(radius - _TAIL_SIGMAS * sigma, 0), radius + _TAIL_SIGMAS * sigma, 400
-        )
-        profile = special.ndtr((radius - edge - sigma**2 / (2 * radius)) / sigma)
-        if radius < 30 * sigma:
-            profile = special.chndtr((radius / sigma) ** 2, 2, (edge / sigma) ** 2)
-        inside = np.interp(np.hypot(x, y), edge, profile, right=0)
+        # A narrow blur only softens the edge, and the edge's curvature moves it in a little.
+        width = sigma * np.maximum(np.hypot(*np.tensordot(shrink, circular, 1)) / distance, 0.1)
+        inside = special.ndtr((radius - distance - width**2 / (2 * radius)) / width)
     return np.asarray(share * inside / (4 * np.pi * np.sin(radius / 2) ** 2))
 
 
@@ -157,15 +154,23 @@ def _blur_rad(beam: Beam) -> float:
     sigma = beam.blur_fwhm_rad * _SIGMAS_PER_FWHM
     if (rays := beam.pattern) is not None:
         width = max(np.ptp(rays.x_rad), np.ptp(rays.y_rad), beam.radius_rad)
-        sigma = max(sigma, width / np.sqrt(rays.weight.size))
+        sigma = max(sigma, width / min(np.sqrt(rays.weight.size), _MAP_PIXELS / 4))
     return float(sigma)
 
 
-def _ray_density(rays: Rays, sigma: float, x: Floats, y: Floats) -> Floats:
-    half = np.hypot(rays.x_rad, rays.y_rad).max() + _TAIL_SIGMAS * sigma
+def _blurred_gain(beam: Beam, sigma: float, angles: Floats) -> Floats:
+    """Return the response of a main lobe of unit power, from a map that is blurred by FFT."""
+    half = _main_reach_rad(replace(beam, offset_rad=(0.0, 0.0)))
     step = 2 * half / _MAP_PIXELS
-    edges = np.linspace(-half, half, _MAP_PIXELS + 1)
-    power = np.histogram2d(rays.x_rad, rays.y_rad, (edges, edges), weights=rays.weight)[0]
-    density = ndimage.gaussian_filter(power, sigma / step) / (rays.weight.sum() * step**2)
-    pixels = (np.array([x, y]) + half) / step - 0.5
-    return np.asarray(ndimage.map_coordinates(density, pixels, order=1))
+    rates = np.fft.fftfreq(_MAP_PIXELS, step), np.fft.rfftfreq(_MAP_PIXELS, step)
+    k = 2 * np.pi * np.array(np.meshgrid(*rates, indexing="ij"))
+    if (rays := beam.pattern) is None:
+        u = np.maximum(beam.radius_rad * np.hypot(*np.tensordot(stretch(beam), k, 1)), 1e-9)
+        modes = 2 * special.j1(u) / u
+    else:
+        x, y = stretch(beam) @ [rays.x_rad, rays.y_rad]
+        along_x, along_y = np.outer(k[0, :, 0], x), np.outer(y, k[1, 0])
+        modes = (np.exp(-1j * along_x) * rays.weight) @ np.exp(-1j * along_y) / rays.weight.sum()
+    density = np.fft.irfft2(modes * np.exp(-(k**2).sum(axis=0) * sigma**2 / 2)) / step**2
+    pixels = angles / step + _MAP_PIXELS // 2
+    return np.asarray(ndimage.map_coordinates(np.fft.fftshift(density), pixels, order=1))

@@ -179,14 +179,15 @@ def test_effects_of_one_stage_run_by_place_and_then_by_label():
     "changes",
     [
         {"ellipticity": (0.2, -0.1), "offset_rad": (0.03, -0.02), "blur_fwhm_rad": 0.08},
+        pytest.param({"ellipticity": (0.2, -0.1), "blur_fwhm_rad": 0.011}, marks=pytest.mark.full),
         {"lobes": (Lobe(0.5, 0.2, 0.3, 0.3),), "blur_fwhm_rad": 0.08},
         {"pattern": Rays(*ref.disc(0.1, 12)), "blur_fwhm_rad": 0.1},
     ],
-    ids=["stretched", "lobe", "rays"],
+    ids=["stretched", "sharp", "lobe", "rays"],
 )
 def test_a_point_source_is_the_limit_of_a_sky(changes):
     """The response in real space agrees with the convolution in harmonic space."""
-    ell, m = ref.hp.Alm.getlm(140)
+    ell, m = ref.hp.Alm.getlm(140 if changes["blur_fwhm_rad"] > 0.05 else 640)
     alm = ref.special.sph_harm_y(ell, m, 1.0, 0.1).conj()
     sky = pixiefw.api.Sky([pixiefw.api.Emission(SLOPE, alm)])
 
