@@ -8,7 +8,7 @@ import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -23,7 +23,7 @@ _UNSEEN = -1.6375e30
 _INTEGER_UNSEEN = -1_637_500_000
 _CHUNK_BYTES = 2**24
 _UNPACKING_ERRORS = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
-_CUT_SHORT = "is not a whole FITS file: it is cut short; copy or download it again"
+_BLOCK_BYTES = 2880
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,12 +134,12 @@ def tables(path: Path, wanted: str) -> Iterator[list[Extension]]:
             raise ValueError(f"is {kind}; give {wanted}")
         size = file.seek(0, io.SEEK_END)
         file.seek(0)
-        try:
-            hdus = fits.open(file, lazy_load_hdus=False)
-        except (OSError, TypeError, ValueError, KeyError, fits.VerifyError) as error:
-            raise ValueError(_CUT_SHORT if size % 2880 else _damaged(error)) from None
-        with hdus:
+        with ExitStack() as stack:
             try:
+                hdus = stack.enter_context(fits.open(file))
+                # A negative size would send astropy round the same headers for ever.
+                if any(hdu.size < 0 for hdu in hdus):
+                    raise ValueError("the size of its data is negative")
                 last = hdus[-1].fileinfo()
                 file.seek(last["datLoc"] + last["datSpan"])
                 # Astropy leaves out an extension whose header is cut, without an error.
@@ -151,25 +151,24 @@ def tables(path: Path, wanted: str) -> Iterator[list[Extension]]:
                     for place, hdu in enumerate(hdus)
                     if isinstance(hdu, fits.BinTableHDU | fits.TableHDU) and len(hdu.data)
                 ]
-            except EOFError:
-                raise ValueError(_CUT_SHORT) from None
-            except (AttributeError, TypeError, ValueError, KeyError, fits.VerifyError) as error:
-                raise ValueError(_damaged(error)) from None
+            except Exception as error:  # astropy raises all kinds for a bad header
+                cut = isinstance(error, EOFError) or size % _BLOCK_BYTES
+                fault = "it is cut short" if cut else f"a header is damaged ({error!r})"
+                raise ValueError(
+                    f"is not a whole FITS file: {fault}; copy or download it again"
+                ) from None
             if not found:
                 images = any(hdu.size and hdu.is_image for hdu in hdus)
                 raise ValueError(f"holds {'an image, but ' * images}no table; give {wanted}")
             yield found
 
 
-def _damaged(error: Exception) -> str:
-    return f"is not a whole FITS file: a header is damaged ({' '.join(str(error).split())})"
-
-
 def _cards(*headers: Any) -> tuple[dict[str, Any], dict[str, str]]:
     values, comments = {}, {}
     for card in (card for header in headers for card in header.cards):
         card.verify("silentfix+ignore")
-        values[card.keyword.upper()], comments[card.keyword.upper()] = card.value, card.comment
+        if isinstance(card.value, str | int | float):
+            values[card.keyword.upper()], comments[card.keyword.upper()] = card.value, card.comment
     return values, comments
 
 

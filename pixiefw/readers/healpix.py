@@ -67,7 +67,7 @@ def read_map(
     Parameters
     ----------
     path
-        The file, which may be gzipped.
+        The file, which may be compressed.
     unit
         K_CMB, K_RJ, Jy/sr or K km/s, with any prefix.
     frame
@@ -108,8 +108,9 @@ def read_map(
             if rest := [str(table) for table in tables if table not in maps and not columns]:
                 log.warning("%s: not read, as it holds no map: %s", path, ", ".join(rest))
             used = list(dict.fromkeys(column.extension for column in stokes.values()))
-            for table in used if frequency_ghz else ():
-                check_frequency(table, frequency_ghz or 0)
+            if frequency_ghz:
+                for table in used:
+                    check_frequency(table, frequency_ghz)
             units = [Unit(1.0, "1")] if unitless else settle_units(list(stokes.values()), unit)
             frame = FRAME.settle(frame, used, maps)
             # HEALPix defines a file without the keyword to be in its own convention.

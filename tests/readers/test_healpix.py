@@ -331,6 +331,15 @@ def test_other_compressions(tmp_path, kind):
         read_map(path)
 
 
+@pytest.mark.parametrize("card", ["GCOUNT  = -3", "TTYPE1  = 7", "NAXIS2  = 'x'", "TFORM1  = 2"])
+def test_a_damaged_header_is_reported(tmp_path, card):
+    data = (path := write(tmp_path / "m.fits")).read_bytes()
+    start = data.index(card[:9].encode())
+    path.write_bytes(data[:start] + card.encode().ljust(80) + data[start + 80 :])
+    with pytest.raises(pixiefw.ConfigError, match="a header is damaged"):
+        read_map(path)
+
+
 def test_an_image_or_a_spectrum_is_not_a_map(tmp_path):
     with pytest.raises(pixiefw.ConfigError, match="holds an image, but no table"):
         read_map(saved(tmp_path, fits.ImageHDU(MAPS)))
