@@ -76,7 +76,9 @@ def test_configs_are_valid(page, validator):
     for block in (block for block in blocks(page) if block.language == "toml"):
         config = {"seed": 1} | tomllib.loads(block.code)
         validator.validate(config)
-        if not re.search(r"(?m)^(paths?|mask|plugins) =", block.code):  # these need the user's files
+        if not re.search(
+            r"(?m)^(paths?|mask|plugins) =", block.code
+        ):  # these need the user's files
             pixiefw.load_config(config)
 
 

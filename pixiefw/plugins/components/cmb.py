@@ -20,8 +20,6 @@ from pixiefw.api import (
     read_power_spectra,
 )
 
-built_in_spectra = cmb_spectra
-
 
 class Cmb(Component):
     """A Gaussian draw of T, E and B, with the spectrum ∂B/∂T.

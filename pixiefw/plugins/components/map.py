@@ -100,7 +100,7 @@ class Map(Expanded, MapFiles):
 
     name = "map"
 
-    path: InputFile = Field(description="The FITS file of pixels or of a_ℓm, which may be gzipped.")
+    path: InputFile = Field(description="The FITS file, of pixels or of a_ℓm.")
     sed: Literal["cmb", "dust", "synchrotron", "free_free", "line"] = Field(
         description="`cmb` (∂B/∂T), `dust` (greybody), `synchrotron` (power law), `free_free` "
         "(at 7000 K) or `line`."
