@@ -1,8 +1,11 @@
 """What effects, corrections and null tests add to the cost of the sky + noise run."""
 
 import argparse
+from pathlib import Path
 
 import measure
+
+import pixiefw
 
 ADDITIVE = [
     "cosmic_ray",
@@ -20,9 +23,12 @@ CASES = {
 }
 ALONE = """gain_drift spin_gain thermometry efficiency bandpass nonlinearity time_constant
 mirror_offset mirror_jitter mirror_transient beam_offset beam_shape far_sidelobe
-spatial_interferometry small_scale_anisotropy"""
+spatial_interferometry small_scale_anisotropy polarization_angle pointing_jitter orbital_dipole
+solar_system adc ghost self_apodization chromatic_beam calibrator_gradient"""
 CASES |= {name: {"effects": [{"type": name}]} for name in ALONE.split()}
 CASES["vibration"] = {"effects": [{"type": "mirror_jitter", "vibration_hz": 20}]}
+TABLE = Path(pixiefw.__file__).with_name("presets") / "rippled_bandpass.csv"
+CASES["bandpass_table"] = {"effects": [{"type": "bandpass", "table": str(TABLE)}]}
 CASES["jackknives"] = {"jackknives": "all"}
 
 parser = argparse.ArgumentParser(description=__doc__)

@@ -31,7 +31,21 @@ def grid_ghz(setup: Setup) -> Floats:
 
 
 class Fringes:
-    """A spectrum behind the passband, ready to be summed into interferograms."""
+    """A spectrum behind the passband, ready to be summed into interferograms.
+
+    Parameters
+    ----------
+    setup
+        The run's setup, which holds the passband.
+    spectrum
+        In Jy/sr against GHz.
+
+    Examples
+    --------
+    >>> fringes = Fringes(Setup(), Spectrum(blackbody))
+    >>> bool(np.isclose(fringes.at(np.zeros(1))[0], fringes.total))
+    True
+    """
 
     def __init__(self, setup: Setup, spectrum: Spectrum) -> None:
         grid = grid_ghz(setup)

@@ -31,7 +31,14 @@ _DEFAULT_ORBITS = 31
 
 @dataclass(frozen=True)
 class ScanPlan:
-    """What the spacecraft is told to do during one scan."""
+    """What the spacecraft is told to do during one scan. `Mission.plan` returns these.
+
+    Examples
+    --------
+    >>> plan = Mission().plan(1)
+    >>> plan.calibrator_port, plan.sky_ports
+    ('B', ('A',))
+    """
 
     index: int
     """Scans since the start of the mission, simulated or not."""
@@ -56,7 +63,13 @@ class ScanPlan:
 
 
 class Mission(Model):
-    """The ``[mission]`` table."""
+    """The ``[mission]`` table.
+
+    Examples
+    --------
+    >>> Mission(days=30).scan_count
+    141
+    """
 
     days: float | None = Field(
         None,

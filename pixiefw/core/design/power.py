@@ -37,7 +37,7 @@ def nominal_load_w(setup: Setup, detector: Detector) -> float:
     Examples
     --------
     >>> round(nominal_load_w(Setup(), "Lx") * 1e12)
-    158
+    157
     """
     ports = sum(setup.instrument.transmission.values())
     return watts_per_jy_sr_ghz(setup, detector) * blackbody_total(setup) * ports

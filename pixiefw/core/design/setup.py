@@ -45,7 +45,18 @@ class MapOptions(Model):
 
 @dataclass(frozen=True, eq=False)
 class Setup:
-    """The nominal mission, instrument, map and thermal control of one run."""
+    """The nominal mission, instrument, map and thermal control of one run.
+
+    Parameters
+    ----------
+    mission, instrument, map, thermal
+        The config's tables of these names.
+
+    Examples
+    --------
+    >>> Setup().shape
+    (4, 4608, 1024)
+    """
 
     mission: Mission = field(default_factory=Mission)
     instrument: Instrument = field(default_factory=Instrument)

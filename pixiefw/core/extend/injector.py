@@ -9,7 +9,19 @@ from pixiefw.core.simulate.scan import Scan, Stage
 
 
 class Injector(Plugin):
-    """A systematic effect. Injectors run by `stage`, then by `place_in_stage`, then by label."""
+    """A systematic effect. Injectors run by `stage`, then by `place_in_stage`, then by label.
+
+    Examples
+    --------
+    >>> class Offset(Injector):
+    ...     name = "offset"
+    ...     stage = Stage.NOISE
+    ...     power_w: float = 1e-15
+    ...     def apply(self, scan, random):
+    ...         scan.power_w += self.power_w
+    >>> print(f"{added_w(tiny_config(effects=[Offset()])).mean():.1e}")
+    1.0e-15
+    """
 
     kind = "effect"
     stage: ClassVar[Stage]

@@ -14,7 +14,15 @@ from pixiefw.core.simulate.sky import Emission
 
 
 class Source(Plugin):
-    """Starts each scan, with light or with samples."""
+    """Starts each scan, with light or with samples.
+
+    Examples
+    --------
+    >>> class Blackbody(Source):
+    ...     name = "blackbody"
+    ...     def fill(self, scan, random):
+    ...         scan.sky = scan.setup.once("no emission", lambda: Sky([]))
+    """
 
     kind = "source"
     recorded: ClassVar[bool] = False
@@ -33,7 +41,15 @@ class Source(Plugin):
 
 
 class Component(Plugin):
-    """A part of the sky."""
+    """A part of the sky.
+
+    Examples
+    --------
+    >>> class Line(Component):
+    ...     name = "line"
+    ...     def emissions(self, lmax, random):
+    ...         yield Emission(Spectrum(lines=((492.2, 1e4),)))
+    """
 
     kind = "component"
     linear_in: ClassVar[tuple[str, ...]] = ()

@@ -29,9 +29,32 @@ def false_alarms(
 ) -> xr.Dataset:
     """Run a config that should be clean with many seeds, from its own on.
 
-    Returns `p_value` and `failed` on (seed, test), and for each test `uniformity`, the
-    Kolmogorov–Smirnov p-value of its p-values. With `out`, that becomes the group
-    ``false_alarms`` of ``out/results.zarr``.
+    Parameters
+    ----------
+    config
+        A file, a preset's name or a table.
+    out
+        A folder. The result becomes the group ``false_alarms`` of its ``results.zarr``.
+    seeds
+        The number of runs.
+    workers
+        Local threads. Default: every core.
+    overrides
+        Keys of the config to change, such as ``{"mission.thin": 214}``.
+    overwrite
+        Whether to replace what an earlier call wrote to `out`.
+    progress
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    xarray.Dataset
+        `p_value` and `failed` on (seed, test). For each test, `uniformity` is the
+        Kolmogorov–Smirnov p-value of its p-values.
+
+    Examples
+    --------
+    >>> pixiefw.false_alarms("nulls", seeds=20)["uniformity"].min()  # doctest: +SKIP
     """
     from scipy.stats import kstest  # slow to import
 

@@ -20,21 +20,21 @@ class Fingerprint(NamedTuple):
 
     features: pd.DataFrame
     """`excess` χ² and its `scatter` in a clean run, by test, mode, null, scale and band."""
-    cells: pd.DataFrame
-    """Each cell's `test`, its `excess` χ², and the excess `needed` for five sigmas."""
+    regions: pd.DataFrame
+    """Each tested region's `test`, its `excess` χ², and the excess `needed` for five sigmas."""
     depth: pd.Series
     """The inverse variance of each null's mean."""
 
 
 def fingerprint(results: xr.DataTree) -> Fingerprint:
     """Return the fingerprint of a run."""
-    features, cells, depth = {}, {}, {}
+    features, regions, depth = {}, {}, {}
     for name, test in jackknives_of(results).items():
         modes = {key: n.to_dataset() for key, n in test.children.items() if "excess_chi2" in n}
         chance = special.ndtr(-SIGMAS) / test.attrs.get("trials", 1)
         if "log10_p" in test.data_vars and not modes:  # a test with statistics of its own
             chi2 = max(-special.ndtri_exp(float(test["log10_p"]) * np.log(10)), 0) ** 2
-            features[f"{name}|all"], cells[name] = (chi2, np.sqrt(2)), (name, chi2, SIGMAS**2)
+            features[f"{name}|all"], regions[name] = (chi2, np.sqrt(2)), (name, chi2, SIGMAS**2)
         for mode, node in modes.items():
             scales = node["scale"].values.tolist()
             bands = [f"{ghz:.0f}" for ghz in node["frequency"].values]
@@ -48,7 +48,7 @@ def fingerprint(results: xr.DataTree) -> Fingerprint:
                 place = f"{name}|{mode}|{null}"
                 depth[place] = np.median(errors[row]) ** -2
                 for i in np.flatnonzero(np.isfinite(dof[row])):
-                    cells[f"{place}|{scales[i]}"] = name, by_band[row, i].sum(), needed[row, i]
+                    regions[f"{place}|{scales[i]}"] = name, by_band[row, i].sum(), needed[row, i]
                 for scale, columns in groups.items():
                     if count := np.nansum(dof[row, columns]):
                         excess = np.nansum(by_band[row, columns], axis=0)
@@ -58,6 +58,6 @@ def fingerprint(results: xr.DataTree) -> Fingerprint:
                             features[f"{place}|{scale}|{band}"] = value, scatter
     return Fingerprint(
         pd.DataFrame(list(features.values()), list(features), ["excess", "scatter"]),
-        pd.DataFrame(list(cells.values()), list(cells), ["test", "excess", "needed"]),
+        pd.DataFrame(list(regions.values()), list(regions), ["test", "excess", "needed"]),
         pd.Series(depth, dtype=float),
     )

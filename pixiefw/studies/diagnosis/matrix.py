@@ -51,10 +51,33 @@ def detection_matrix(
 ) -> xr.Dataset:
     """Simulate each effect on top of a clean config, and find where each test sees it at 5σ.
 
-    `effects` are names, tables or plugins; by default, every registered effect. The result
-    has `threshold` on (effect, test), in the `unit` of each effect's `parameter`, and NaN
-    where even its `highest` value is not seen. With `out`, it becomes the group ``matrix`` of
-    ``out/results.zarr``.
+    Parameters
+    ----------
+    config
+        A file, a preset's name or a table, which passes its null tests.
+    out
+        A folder. The result becomes the group ``matrix`` of its ``results.zarr``.
+    effects
+        Names, tables or plugins. Default: every registered effect.
+    workers
+        Local threads. Default: every core.
+    overrides
+        Keys of the config to change, such as ``{"mission.thin": 214}``.
+    overwrite
+        Whether to replace what an earlier call wrote to `out`.
+    progress
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    xarray.Dataset
+        `threshold` on (effect, test), in the `unit` of each effect's `parameter`. It is NaN where
+        even the `highest` value that was tried is not seen.
+
+    Examples
+    --------
+    >>> matrix = pixiefw.detection_matrix("nulls", effects=["mirror_offset"])  # doctest: +SKIP
+    >>> matrix["threshold"].idxmin("test")  # doctest: +SKIP
     """
     base = for_tests(config, overrides)
     return make_matrix("matrix", base, effects, out, overwrite, workers, progress)
@@ -140,9 +163,9 @@ def _probe(
         # The seed is the same, so most of the noise's share of χ² cancels.
         more = found.features["excess"].reindex(clean.features.index) - clean.features["excess"]
         excess[factor] = more.fillna(0).to_numpy(np.float32)
-        cells = found.cells
-        more = cells["excess"].sub(clean.cells["excess"].reindex(cells.index), fill_value=0)
-        reach[factor] = (more / cells["needed"]).groupby(cells["test"]).max()
+        regions = found.regions
+        more = regions["excess"].sub(clean.regions["excess"].reindex(regions.index), fill_value=0)
+        reach[factor] = (more / regions["needed"]).groupby(regions["test"]).max()
         return ""
 
     try:
@@ -155,7 +178,9 @@ def _probe(
     parameter = next((key for key, size in sizes.items() if size), "")
     if not parameter:
         return _Probe(excess=excess, reach=reach)
-    next((factor for factor in _HIGHEST if not climb(factor)), None)
+    for highest in _HIGHEST:
+        if not climb(highest):  # stop at the largest size that runs
+            break
     while len(reach) < _MOST_RUNGS:
         factor = next_rung({factor: tests.max() for factor, tests in reach.items()})
         if factor is None or climb(factor):

@@ -37,13 +37,31 @@ def diagnose(
 ) -> pd.DataFrame:
     """Rank single effects by how well each would explain a run's null tests.
 
-    There is a row for each effect that explains a quarter of the excess or more, and none
-    if no test fails. Effects that the results cannot tell apart share a `group`, counted
-    from 1. `amplitude` is the size of `parameter` that would be needed. Where the effect
-    is not linear between two simulated sizes it is a guess, and `low` and `high` are those.
+    Parameters
+    ----------
+    results
+        A run's results, or their folder.
+    matrix
+        A `detection_matrix`, or its folder. Without one, it is simulated for the run's instrument
+        and tests, which takes a few short runs for each effect, and is kept in the run's store.
+    false_alarm_rate
+        The chance that a clean run fails any of its tests.
+    workers
+        Local threads. Default: every core.
+    progress
+        Whether to show a progress bar.
 
-    `matrix` is a `detection_matrix`, or its folder. Without one, it is simulated for the
-    run's instrument and tests, which takes about 100 short runs, and is kept in the run's store.
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each effect that explains a quarter of the excess or more, and none if no test
+        fails. Effects that the results cannot tell apart share a `group`, counted from 1.
+        `amplitude` is the size of `parameter` that would be needed. Where the effect is not linear
+        between two simulated sizes it is a guess, and `low` and `high` are those sizes.
+
+    Examples
+    --------
+    >>> pixiefw.diagnose("out").query("group == 1")  # doctest: +SKIP
     """
     tree = opened(results)
     if not (jackknife_table(tree, false_alarm_rate=false_alarm_rate)["status"] == "fail").any():

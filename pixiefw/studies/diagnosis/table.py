@@ -25,11 +25,24 @@ _SCALES = {
 def jackknife_table(
     results: Results, *, false_alarm_rate: float = FALSE_ALARM_RATE
 ) -> pd.DataFrame:
-    """Return a row for each null test of a run, given as its results or their folder.
+    """Return the verdict of each null test of a run.
 
-    `status` is "pass", "fail" or "unsupported". A test fails if its p-value is so low that
-    a clean run has at most the chance `false_alarm_rate` of failing any of its tests.
-    `where` locates a failure, and `reason` says why a test was not made.
+    Parameters
+    ----------
+    results
+        A run's results, or their folder.
+    false_alarm_rate
+        The chance that a clean run fails any of its tests.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each test. `status` is "pass", "fail" or "unsupported". `where` locates a
+        failure, and `reason` says why a test was not made.
+
+    Examples
+    --------
+    >>> pixiefw.jackknife_table(pixiefw.run("nulls"))["status"]  # doctest: +SKIP
     """
     if not 0 < false_alarm_rate < 1:
         raise ConfigError(f"false_alarm_rate must lie between 0 and 1, not {false_alarm_rate}")
