@@ -9,7 +9,7 @@ from .readers.config import load_config
 from .reporting import report
 from .running import channels, check, run
 from .schema.config import Config
-from .studies.budget import budget, sweep, tolerance
+from .studies.budget import budget, requirements, sweep, tolerance
 from .studies.diagnosis import detection_matrix, diagnose, false_alarms, jackknife_table
 from .studies.estimates import estimate
 from .studies.paper import reproduce
@@ -40,6 +40,7 @@ __all__ = [
     "reduce",
     "report",
     "reproduce",
+    "requirements",
     "run",
     "sweep",
     "tolerance",

@@ -2,32 +2,40 @@
 
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, Literal, get_args
+from typing import Literal, get_args
 
 import numpy as np
 import xarray as xr
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from pixiefw import drawing
-from pixiefw.core.base.arrays import Floats
+from pixiefw import budget_figures, drawing
 from pixiefw.core.base.errors import ConfigError, suggest
 from pixiefw.core.design.fringes import RAD_PER_GHZ_M
 from pixiefw.core.reduce.projection import Projection
 from pixiefw.core.storage.store import folder_of, open_results
 from pixiefw.running import channels
 
-__all__ = ["budget", "interferograms", "maps", "save", "spectra"]
+__all__ = ["budget", "budget_ranking", "interferograms", "maps", "save", "spectra"]
 
 Kind = Literal["maps", "spectra", "interferograms", "budget"]
 Part = Literal["spectrum", "bb"]
-_NAMED_TERMS = 6
 
 
 def maps(results: xr.DataTree, cube: str | None = None, *, frequency_ghz: float = 270.0) -> Figure:
-    """Draw I, Q and U in the channel nearest `frequency_ghz`, and the integration time.
+    """Draw I, Q and U in one channel, and the integration time.
 
-    `cube` is a path such as ``"sky/polarization"``; the default is the first sky cube.
+    Parameters
+    ----------
+    results
+        From `pixiefw.run` or `pixiefw.open_results`.
+    cube
+        A path such as ``"sky/polarization"``. Default: the first sky cube.
+    frequency_ghz
+        The nearest channel is drawn.
+
+    Examples
+    --------
+    >>> pixiefw.plot.maps(pixiefw.open_results("out"), frequency_ghz=150)  # doctest: +SKIP
     """
     path, data = _cube(results, cube)
     ghz = data.frequency.values
@@ -50,7 +58,19 @@ def maps(results: xr.DataTree, cube: str | None = None, *, frequency_ghz: float 
 
 
 def spectra(results: xr.DataTree, cube: str | None = None, *, pixel: int | None = None) -> Figure:
-    """Draw the spectra of one pixel; by default, the mean of I and the rms of Q and U."""
+    """Draw the spectra of one pixel; by default, the mean of I and the rms of Q and U.
+
+    Parameters
+    ----------
+    results, cube
+        As for `maps`.
+    pixel
+        A RING index. Default: the mean over the pixels that were seen.
+
+    Examples
+    --------
+    >>> pixiefw.plot.spectra(pixiefw.open_results("out"), pixel=100)  # doctest: +SKIP
+    """
     path, data = _cube(results, cube)
     data = data.isel(frequency=data.has_sky.values)
     data, where = _select(data, pixel)
@@ -84,7 +104,19 @@ def spectra(results: xr.DataTree, cube: str | None = None, *, pixel: int | None 
 def interferograms(
     results: xr.DataTree, cube: str | None = None, *, pixel: int | None = None
 ) -> Figure:
-    """Draw the apodized interferograms whose transforms are a pixel's, or the mean, spectra."""
+    """Draw the apodized interferograms whose transforms are a pixel's, or the mean, spectra.
+
+    Parameters
+    ----------
+    results, cube
+        As for `maps`.
+    pixel
+        A RING index. Default: the mean over the pixels that were seen.
+
+    Examples
+    --------
+    >>> pixiefw.plot.interferograms(pixiefw.open_results("out"), pixel=100)  # doctest: +SKIP
+    """
     path, data = _cube(results, cube)
     data, where = _select(data, pixel)
     response = channels(results, data.attrs["mode"])
@@ -110,32 +142,44 @@ def budget(
     state: Literal["corrected", "uncorrected"] = "corrected",
     parts: Iterable[Part] = get_args(Part),
 ) -> Figure:
-    """Draw the budgets for distortions (``"spectrum"``) and B modes (``"bb"``).
+    """Draw what each line of a budget leaves in the mean spectrum and in B modes.
 
-    `results` is a run's results, or what `pixiefw.budget` returns. The six largest terms
-    are named. Where a term is below its own error, a triangle marks that error as a limit.
+    The spectrum is drawn as it is, and again after the foregrounds are fitted. The six largest
+    lines of each panel are named, and a triangle marks an upper limit.
+
+    Parameters
+    ----------
+    results
+        Results that hold a budget, or what `pixiefw.budget` returns.
+    state
+        After or before the corrections.
+    parts
+        ``"spectrum"``, ``"bb"`` or both.
+
+    Examples
+    --------
+    >>> pixiefw.plot.budget(pixiefw.open_results("out")).savefig("budget.png")  # doctest: +SKIP
     """
-    if isinstance(results, xr.DataTree):
-        if "budget" not in results.children:
-            raise ConfigError("the results hold no budget; make one with pixiefw budget")
-        results = results["budget"].to_dataset()
-    data = results.sel(state=state)
-    parts = [part for part in parts if data[f"{part}_noise"].notnull().any()]
-    if not parts:
-        raise ConfigError("the budget does not hold that part")
-    failed = [str(term) for term in data.term.values[data.status.values != "ok"]]
-    title = f"Error budget {'after' if state == 'corrected' else 'before'} correction"
-    title += f", {data.attrs['days']:g} days"
-    if data.scaled.any():
-        title += " (scaled from shorter runs)" if len(parts) > 1 else " (scaled)"
-    if failed:
-        title += f"\nFailed, and not in the sum: {drawing.plain(', '.join(failed))}"
-    figure = drawing.new(6.2 * len(parts) + 0.6, 6.4, title)
-    colours: dict[str, str] = {}
-    for panel, part in zip(figure.subfigures(1, len(parts), squeeze=False)[0], parts, strict=True):
-        colours = _budget_panel(panel.subplots(), data, part, colours)
-        panel.legend(loc="outside lower center", ncols=3, frameon=False, fontsize="small")
-    return figure
+    return budget_figures.residuals(_budget(results), state, list(parts))
+
+
+def budget_ranking(
+    results: xr.DataTree | xr.Dataset, *, state: Literal["corrected", "uncorrected"] = "corrected"
+) -> Figure:
+    """Draw each line's bias and added error on each parameter as bars, the largest first.
+
+    Parameters
+    ----------
+    results
+        Results that hold a budget, or what `pixiefw.budget` returns.
+    state
+        After or before the corrections.
+
+    Examples
+    --------
+    >>> pixiefw.plot.budget_ranking(pixiefw.open_results("out"))  # doctest: +SKIP
+    """
+    return budget_figures.ranking(_budget(results), state)
 
 
 def save(
@@ -147,10 +191,22 @@ def save(
     frequency_ghz: float = 270.0,
     pixel: int | None = None,
 ) -> list[Path]:
-    """Draw the folder `results`, and return the PNG files.
+    """Draw stored results, and return the PNG files.
 
-    They go to `out`, by default ``results/plots``. Without `kinds`, all that the results hold is
-    drawn; without `cube`, every sky cube.
+    Parameters
+    ----------
+    results
+        The folder that holds ``results.zarr``.
+    out
+        The folder for the files. Default: ``results/plots``.
+    kinds
+        What to draw. Default: all that the results hold.
+    cube, frequency_ghz, pixel
+        As for `maps` and `spectra`. Without `cube`, every sky cube is drawn.
+
+    Examples
+    --------
+    >>> pixiefw.plot.save("out", kinds=["maps"])  # doctest: +SKIP
     """
     tree = open_results(results)
     folder = folder_of(results) / "plots" if out is None else Path(out)
@@ -160,9 +216,9 @@ def save(
         kinds = [k for k in get_args(Kind) if (has_budget if k == "budget" else cubes)] or ["maps"]
     written = []
     for kind in kinds:
-        for path in [""] if kind == "budget" else cubes or ["sky"]:
+        for path in ["", "ranked"] if kind == "budget" else cubes or ["sky"]:
             if kind == "budget":
-                figure, detail = budget(tree), ""
+                figure, detail = (budget_ranking if path else budget)(tree), ""
             elif kind == "maps":
                 figure = maps(tree, path, frequency_ghz=frequency_ghz)
                 detail = f"_{frequency_ghz:g}ghz"
@@ -180,45 +236,12 @@ def save(
     return written
 
 
-def _budget_panel(axes: Axes, data: xr.Dataset, part: Part, used: dict[str, str]) -> dict[str, str]:
-    """Return the colours of the named terms. One that is in `used` keeps its colour."""
-    x: Floats = (data.frequency if part == "spectrum" else data.ell).values
-    noise = data[f"{part}_noise"]
-    axes.plot(x, noise, color="black", lw=2, ls=(0, (1, 1)), label="noise")
-    if part == "spectrum":
-        drawing.signed(axes, x, data.spectrum_y, "y = 1.77e-6", color="0.3", lw=1)
-        drawing.signed(axes, x, data.spectrum_mu, "μ = 2e-8", color="0.55", lw=2)
-        axes.set(title="Spectral distortions", xlabel=drawing.FREQUENCY)
-        axes.set_ylabel("Error of the mean spectrum (Jy/sr); dashed is negative")
-    else:
-        axes.plot(x, data.bb_lensing, color="0.3", lw=1, label="lensing")
-        axes.plot(x, data.bb_tensor, color="0.55", lw=2, label="r = 0.001")
-        axes.set(title=f"B modes at |b| > {data.attrs['cut_deg']:g}°", xlabel="Multipole ℓ")
-        axes.set_ylabel(r"$C_\ell^{BB}$ (µK² sr)")
-    total = np.fmax(data[f"{part}_total"], data[f"{part}_total_error"])
-    axes.plot(x, total, color="black", lw=3, label="all terms", zorder=3)
-    values, errors = (data[key].transpose("term", ...).values for key in (part, f"{part}_error"))
-    size = np.mean(np.fmax(values, errors) / noise.values, axis=1)
-    order = [row for row in np.argsort(-size) if size[row] > 0]
-    named = {str(data.term.values[row]): row for row in order[:_NAMED_TERMS]}
-    free = [c for c in drawing.PALETTE if c not in [used.get(term) for term in named]]
-    colours = {term: used.get(term) or free.pop(0) for term in named}
-    for term, row in named.items():
-        random = data[f"{part}_behaviour"].values[row] == "integrates down"
-        limits = np.flatnonzero(values[row] < errors[row])
-        # One mark in each 1/16 of a decade, or they would hide the line.
-        limits = limits[np.unique(np.round(16 * np.log10(x[limits])), return_index=True)[1]]
-        marks: dict[str, Any] = {"marker": "v", "ms": 4, "markevery": limits} if limits.size else {}
-        label = drawing.plain(term) + (" (random)" if random else "")
-        y = np.fmax(values[row], errors[row])
-        axes.plot(x, y, color=colours[term], lw=1.4, zorder=4, label=label, **marks)
-    if any(line.get_marker() == "v" for line in axes.lines):
-        axes.plot([], [], "v", color="0.4", ms=4, label="upper limit")
-    if rest := order[_NAMED_TERMS:]:
-        lines = axes.plot(x, np.fmax(values, errors)[rest].T, color="0.85", lw=0.6, zorder=1)
-        lines[0].set_label(f"{len(rest)} smaller")
-    drawing.log_axes(axes, 9 if part == "spectrum" else 10)
-    return colours
+def _budget(results: xr.DataTree | xr.Dataset) -> xr.Dataset:
+    if isinstance(results, xr.Dataset):
+        return results
+    if "budget" not in results.children:
+        raise ConfigError("the results hold no budget; make one with pixiefw budget")
+    return results["budget"].to_dataset().load()
 
 
 def pixel_correlation(results: xr.DataTree, data: xr.Dataset) -> float:

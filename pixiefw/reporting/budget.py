@@ -5,21 +5,21 @@ from itertools import product
 
 import numpy as np
 import xarray as xr
-from matplotlib.figure import Figure
 
 from pixiefw import drawing, plot
 from pixiefw.drawing import BLUE, RED
 from pixiefw.reporting.page import Marked, Page
+from pixiefw.reporting.verdicts import Tone
+from pixiefw.schema import stored_budget
+from pixiefw.schema.stored_budget import TOGETHER, Row, symbol
 from pixiefw.text import number
 
-_PARAMETERS = {"mu": "μ", "y": "y", "r": "r"}
 _PARTS: dict[plot.Part, tuple[str, str, str, str]] = {
     "spectrum": ("Distortions", "frequency", drawing.FREQUENCY, "Jy/sr"),
     "bb": ("B modes", "ell", "Multipole ℓ", "µK² sr"),
 }
 _STATES = {"uncorrected": "before", "corrected": "after"}
 _FAILED = Marked("failed", "bad")
-_SMALLEST_SHARE = 1e-6
 
 
 def add(page: Page, results: xr.DataTree) -> None:
@@ -31,26 +31,24 @@ def add(page: Page, results: xr.DataTree) -> None:
     scaled = " Random parts are scaled to that length from shorter runs." * bool(data.scaled.any())
     page.add(
         "text",
-        f"The budget is for {data.attrs['days']:g} days, at |b| > {data.attrs['cut_deg']:g}°."
-        f"{scaled} Each effect is simulated alone. A term of the kind “correction” is what a "
-        "fit adds by itself to a perfect but noisy instrument. A coherent error does not shrink "
-        "with time, and a random one does.",
+        f"The budget is for {stored_budget.duration(data)}, at |b| > {data.attrs['cut_deg']:g}°."
+        f"{scaled} Each line has one effect. The line of the corrections is what they add to a "
+        "perfect but noisy instrument. A coherent error does not shrink with time, and a random "
+        f"one does. {data.attrs.get('notes', '')}".strip(),
     )
     _add_failures(page, data)
+    _add_parameters(page, data)
     caption = (
-        "The terms, their sum and the noise, {} correction. The six largest are named. "
-        "One marked random integrates down with time. A triangle is an upper limit: the term "
-        "is below the error of its own simulation."
+        "What each line leaves, beside the noise. The six largest of each panel are named. "
+        "One marked random integrates down with time. A triangle is an upper limit."
     )
     if _parts(data):
-        page.figure("budget", plot.budget(data), caption.format("after"), summary=True)
-    _add_parameters(page, data)
+        page.figure("budget", plot.budget(data), caption, summary=True)
     for part in _parts(data):
         _add_part(page, data, part)
-    if _parts(data):
+    if _parts(data) and (data.corrections != "").any():
         page.add("heading", "Before correction")
-        figure = plot.budget(data, state="uncorrected")
-        page.figure("budget_uncorrected", figure, caption.format("before"))
+        page.figure("budget_uncorrected", plot.budget(data, state="uncorrected"), caption)
 
 
 def add_signatures(page: Page, data: xr.Dataset) -> None:
@@ -73,6 +71,8 @@ def add_signatures(page: Page, data: xr.Dataset) -> None:
                 _STATES.items(), (RED, BLUE), ("--", "-"), strict=True
             ):
                 y = values.sel(term=term, state=state)
+                if state == "corrected" and not data.corrections.sel(term=term).item():
+                    y = 0 * y  # no correction was applied
                 axes.plot(
                     x, y.where(y > 0), style, color=colour, lw=1.2, label=f"{when} correction"
                 )
@@ -81,7 +81,7 @@ def add_signatures(page: Page, data: xr.Dataset) -> None:
             if (own.status != "ok").any():
                 note = "failed"
             axes.text(0.5, 0.3, note, transform=axes.transAxes, ha="center", fontsize="small")
-            axes.set_title(drawing.plain(term), fontsize="small")
+            axes.set_title(drawing.plain(stored_budget.title(data, term)), fontsize="small")
             # Few ticks, because laying out theirs is most of the time that these panels take.
             axes.minorticks_off()
             axes.xaxis.set_major_formatter("{x:g}")
@@ -91,7 +91,7 @@ def add_signatures(page: Page, data: xr.Dataset) -> None:
         figure.supxlabel(across, fontsize="medium")
         figure.supylabel(f"Error ({unit})", fontsize="medium")
         figure.legend(handles=axes.lines, loc="outside upper center", ncols=3, frameon=False)
-        caption = f"{title}: each term, or the error of its simulation where that is larger."
+        caption = f"{title}: each line, or the error of its simulation where that is larger."
         page.figure(f"signatures_{part}", figure, caption)
 
 
@@ -115,67 +115,69 @@ def _add_failures(page: Page, data: xr.Dataset) -> None:
 
 
 def _add_parameters(page: Page, data: xr.Dataset) -> None:
-    data = data.sel(parameter=data.parameter[data.sigma.notnull()])
-    if not data.parameter.size:
+    if not (names := stored_budget.parameters(data)):
         return
     page.add("heading", "Bias and added error on the parameters")
-    after, rows = data.sel(state="corrected"), []
-    for key in data.parameter.values:
-        own, name = after.sel(parameter=key), _PARAMETERS.get(key, key)
-        sigma, bias, added = float(own.sigma), float(own.bias_total), float(own.added_error_total)
-        spread = math.sqrt((own.bias_error**2).sum())
-        rows.append((name, sigma, bias, spread, bias / sigma, added, added / sigma))
-        size = (own.bias**2 + own.added_error**2).fillna(0).values
-        noise = f"In {data.attrs['days']:g} days the noise gives σ = {number(sigma)}."
-        text = f"{noise} After correction, the bias is ({number(abs(bias) / sigma)} ± "
-        text += f"{number(spread / sigma)}) σ and the added error {number(added / sigma)} σ."
-        if size.any():
-            text += f" The largest term is {own.term.values[size.argmax()]}; "
-            text += f"{np.count_nonzero(size > (sigma / 10) ** 2)} of {size.size} exceed 0.1 σ."
-        if (own.status != "ok").all():
-            text = f"{noise} No term could be measured."
-        page.finding(
-            f"Error on {name}", text, "bad" if math.hypot(bias, added) > sigma else "plain"
+    singles, totals = stored_budget.rows(data)
+    whole = next((row for row in reversed(totals) if not row.failure), totals[0])
+    summary = []
+    for key in names:
+        name, own = symbol(key), data.sel(parameter=key, state="corrected")
+        sigma, bias, added = float(own.sigma), totals[0].bias[key], totals[0].added[key]
+        summary.append(
+            (name, sigma, *(sigma * x for x in bias), bias.value, sigma * added.value, added.value)
         )
+        page.finding(f"Error on {name}", *_finding(data, key, singles, whole))
     header = ["Parameter", "Noise σ", "Bias", "±", "Bias/σ", "Added error", "Added error/σ"]
-    caption = "All terms after correction. σ is the noise's error, with foregrounds marginalised."
-    page.table("budget_totals", header, rows, caption)
-    caption = (
-        "Each term's bias and added error in quadrature, over the noise's error. Terms under "
-        f"{number(_SMALLEST_SHARE)} are drawn at the left edge."
-    )
-    page.figure("budget_parameters", _draw_parameters(data), caption)
+    caption = "The sum of the lines. σ is the noise's error, with the foregrounds marginalised."
+    page.table("budget_totals", header, summary, caption)
+    caption = "Each line's bias and added error, over σ. An open bar is a 95% upper limit."
+    page.figure("budget_parameters", plot.budget_ranking(data), caption, summary=True)
+
+    header = [f"{kind} {symbol(key)}" for key in names for kind in ("Bias on", "Added to")]
+    lines = [
+        (
+            row.name,
+            "yes" if row.corrected else "no",
+            *(
+                _FAILED if row.failure else str(f[key])
+                for key in names
+                for f in (row.bias, row.added)
+            ),
+            "" if row.precise or row.failure else Marked("less precise than asked", "unknown"),
+        )
+        for row in (*singles, *totals)
+    ]
+    caption = "In units of σ. Each figure is a measurement with its error, or a 95% upper limit."
+    page.table("budget_lines", ["Line", "Corrections applied", *header, "Note"], lines, caption)
     keys = ("bias", "bias_error", "added_error", "added_error_error")
-    names = ("term", "state", "parameter")
-    table = data[[*keys, "status"]].to_dataframe(names).reset_index()[[*names, "status", *keys]]
+    dims = ("term", "state", "parameter")
+    table = data[[*keys, "status"]].sel(parameter=names).to_dataframe(dims).reset_index()
+    table = table[[*dims, "status", *keys]]
     page.data("budget_parameters", list(table), table.itertuples(index=False))
 
 
-def _draw_parameters(data: xr.Dataset) -> Figure:
-    share = (data.bias**2 + data.added_error**2) ** 0.5 / data.sigma
-    order = np.argsort(share.sel(state="corrected").fillna(np.inf).max("parameter").values)
-    share, status = share.isel(term=order).clip(min=_SMALLEST_SHARE), data.status.isel(term=order)
-    figure = drawing.new(11, 1.6 + 0.24 * order.size)
-    panels = figure.subplots(1, data.parameter.size, sharey=True, squeeze=False)[0]
-    y = np.arange(order.size)
-    for axes, key in zip(panels, data.parameter.values, strict=True):
-        before, after = (share.sel(parameter=key, state=state).values for state in _STATES)
-        before = np.where(data.kind.values[order] == "effect", before, np.nan)
-        axes.hlines(y, before, after, color="0.75", lw=1)
-        axes.plot(before, y, "o", color=RED, mfc="white", label="before correction")
-        axes.plot(after, y, "o", color=BLUE, ms=4, label="after correction")
-        axes.axvline(1, color="black", ls=":", label="equal to the noise")
-        for row in np.flatnonzero((status != "ok").any("state")):
-            axes.text(0.5, row, "failed", transform=axes.get_yaxis_transform(), va="center")
-        top = max(10, 3 * float(share.fillna(0).max()))
-        axes.set(xscale="log", xlim=(_SMALLEST_SHARE / 2, top), ylim=(-0.7, order.size - 0.3))
-        name = drawing.plain(_PARAMETERS.get(key, key))
-        axes.set(title=name, xlabel=f"Error on {name}, over σ({name})")
-        axes.minorticks_off()
-        axes.grid(color="0.92", lw=0.6)
-    panels[0].set_yticks(y, map(drawing.plain, share.term.values), fontsize="small")
-    figure.legend(handles=panels[0].lines, loc="outside lower center", ncols=3, frameon=False)
-    return figure
+def _finding(data: xr.Dataset, key: str, singles: list[Row], whole: Row) -> tuple[str, Tone]:
+    sigma = float(data.sigma.sel(parameter=key))
+    text = f"In {stored_budget.duration(data)}, the noise gives σ = {number(sigma)}."
+    if not (measured := [row for row in singles if not row.failure]):
+        return f"{text} No line could be measured.", "bad"
+    figures = whole.bias[key], whole.added[key]
+    text += f" For {'' if whole.name == TOGETHER else 'the '}{whole.name}"
+    text += f"{', after correction' * whole.corrected}, the bias in units of σ is {figures[0]} "
+    text += f"and the added error {figures[1]}."
+    sizes = {
+        row.name: max(
+            (f.size for f in (row.bias[key], row.added[key]) if not f.is_limit), default=0
+        )
+        for row in measured
+    }
+    if any(sizes.values()):
+        text += f" The largest measured line is {max(sizes, key=sizes.__getitem__)}; "
+        text += f"{sum(size > 0.1 for size in sizes.values())} of {len(sizes)} exceed 0.1 σ."
+    if any(figure.size > 1 and not figure.is_limit for figure in figures):
+        return text, "bad"
+    return text, "unknown" if any(figure.size > 1 for figure in figures) else "plain"
 
 
 def _add_part(page: Page, data: xr.Dataset, part: plot.Part) -> None:
@@ -188,9 +190,9 @@ def _add_part(page: Page, data: xr.Dataset, part: plot.Part) -> None:
     for term in data.term.values[np.argsort(-largest, kind="stable")]:
         own = data.sel(term=term)
         row: list[object] = [
-            term,
+            stored_budget.title(data, term),
             own.kind.item(),
-            own.corrections.item() * (own.kind.item() == "effect"),
+            own.corrections.item().replace("+", ", ") * (own.kind.item() == "effect"),
         ]
         for state in _STATES:
             failed = own.status.sel(state=state) != "ok"
@@ -198,7 +200,14 @@ def _add_part(page: Page, data: xr.Dataset, part: plot.Part) -> None:
                 float(v.sel(term=term, state=state).mean(skipna=False)) for v in (ratio, error)
             ]
             behaviour = own[f"{part}_behaviour"].sel(state=state).item()
-            row += [_FAILED, None, None] if failed else [*means, behaviour]
+            if failed:
+                row += [_FAILED, None, None]
+            elif state == "corrected" and not own.corrections.item():
+                row += [None, None, "not corrected"]
+            elif means[0] < means[1]:
+                row += [f"< {number(means[0] + 2 * means[1])}", None, behaviour]
+            else:
+                row += [*means, behaviour]
         rows.append([*row, int(own.scans), "yes" if own.scaled else "no"])
     header = ["Term", "Kind", "Corrected by"]
     for when in _STATES.values():

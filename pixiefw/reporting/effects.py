@@ -51,7 +51,7 @@ def _add_cubes(page: Page, effects: xr.DataTree) -> None:
     page.add("heading", "Each effect's own cube")
     page.add(
         "text",
-        "A signature is the run with the effect less the run without. Spectra are the rms over "
+        "A signature is the run with the effect minus the run without. Spectra are the rms over "
         "the seen pixels; P is that of Q and U, and the imaginary part that of all three. "
         "Maps are of the channel where the rms is largest, as it reaches the detectors.",
     )

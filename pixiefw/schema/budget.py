@@ -24,9 +24,13 @@ class BudgetGroup(Model):
 class BudgetOptions(Model):
     """The ``[budget]`` table."""
 
-    days: PositiveFloat = Field(730.5, description="Time in each mode that terms are scaled to.")
+    days: PositiveFloat = Field(
+        730.5,
+        description="Time in each mode that the lines are scaled to. A two-year mission that "
+        "shares its time between two modes has 365.25.",
+    )
     repeats: int = Field(
-        3, ge=2, le=100, description="Runs of each random effect, with the same hardware."
+        3, ge=1, le=100, description="The fewest antithetic pairs of runs for each line."
     )
     cut_deg: float = Field(20.0, ge=0, le=60, description="Only |b| above this is used.")
     min_ghz: NonNegativeFloat = Field(0.0, description="Only channels from here up are used.")
@@ -53,6 +57,23 @@ class BudgetOptions(Model):
     )
     polarized_foregrounds: Foregrounds | None = Field(
         None, description="The same for r, in each pixel. Default: dust with β, and synchrotron."
+    )
+    precision: PositiveFloat = Field(
+        0.5,
+        description="A line gets more scans and repeats until its bias is known to this share of "
+        "each parameter's σ, and any added error over 0.1σ to 25%.",
+    )
+    minutes: NonNegativeFloat = Field(
+        30.0, description="No line gets more runs once they would take the budget past this time."
+    )
+    together: bool = Field(True, description="Also run all the effects together.")
+    noise: str = Field(
+        "white_noise", description="The type of detector noise to use if `effects` lists none."
+    )
+    baseline: tuple[str, ...] = Field(
+        (),
+        description="Labels of effects that are in every run, as the detector noise is, and get "
+        "no line. List here a sensor that a correction reads.",
     )
 
 

@@ -2,11 +2,9 @@
 
 import sys
 import tomllib
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
-import numpy as np
 import typer
-import xarray as xr
 
 import pixiefw
 from pixiefw.cli.options import (
@@ -20,7 +18,9 @@ from pixiefw.cli.options import (
     parse,
     report_unused_faults,
 )
-from pixiefw.readers.config import parse_override
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 app = typer.Typer()
 Effects = Annotated[
@@ -39,7 +39,9 @@ def budget(
     overrides: Overrides = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Find what each effect leaves in the spectrum and in B modes."""
+    """Find each effect's bias and added error on μ, y and r."""
+    from pixiefw.studies.budget.summaries import budget_text
+
     report_unused_faults(config, overrides)
     found = pixiefw.budget(
         config,
@@ -52,7 +54,8 @@ def budget(
         progress=True,
     )
     print(f"Wrote the group budget of {out / 'results.zarr'}\n")
-    print("\n".join(summary(found)))
+    print(budget_text(found))
+    print(f"Next: pixiefw report {out}")
     _exit_if_failed(found.message.sel(state="corrected"))
 
 
@@ -96,13 +99,16 @@ def sweep(
 
 @app.command()
 def tolerance(
+    context: typer.Context,
     config: ConfigArgument,
     key: Annotated[
-        str,
+        str | None,
         typer.Argument(help="A key such as effects.periodic.amplitude_w, or an effect's label."),
-    ],
+    ] = None,
     out: OptionalOut = None,
-    on: Annotated[str, typer.Option(help="What must not be harmed: mu, y or r.")] = "mu",
+    on: Annotated[
+        str, typer.Option(help="mu, y, r or an estimator's parameter. With --all: every one.")
+    ] = "mu",
     share: Annotated[float, typer.Option(help="The allowed share of its error.")] = 0.1,
     state: Annotated[str, typer.Option(help="corrected or uncorrected.")] = "corrected",
     effects: Effects = None,
@@ -110,80 +116,44 @@ def tolerance(
     scheduler: Scheduler = None,
     overrides: Overrides = None,
     overwrite: Overwrite = False,
+    every: Annotated[
+        bool, typer.Option("--all", help="Share it among all effects: a table of requirements.")
+    ] = False,
 ) -> None:
-    """Find the largest value of a parameter that keeps its harm under a share of the error."""
+    """Find how large an effect may be, or the limits of all effects.
+
+    With --all, the exit status is 1 unless a run with every effect at its limit confirms them.
+    """
+    from pixiefw.studies.budget import requirements, summaries
+
+    if every == (key is not None):
+        raise pixiefw.ConfigError("give either a key or --all")
     report_unused_faults(config, overrides)
-    found = pixiefw.tolerance(
-        config,
-        key,
-        out,
-        on=on,
-        share=share,
-        state=state,
-        effects=effects,
-        workers=workers,
-        scheduler=scheduler,
-        overrides=parse(overrides),
-        overwrite=overwrite,
-        progress=True,
+    options: dict[str, Any] = {
+        "share": share,
+        "state": state,
+        "effects": effects,
+        "workers": workers,
+        "scheduler": scheduler,
+        "overrides": parse(overrides),
+        "overwrite": overwrite,
+        "progress": True,
+    }
+    if key is not None:
+        print(summaries.tolerance_text(pixiefw.tolerance(config, key, out, on=on, **options)))
+        return
+    source = context.get_parameter_source("on")
+    found = requirements(
+        config, out, on=None if source and source.name == "DEFAULT" else on, **options
     )
-    name = found.attrs["limit"]
-    own = found.sel(parameter=on, state=state, term=found.kind == "effect")
-    error = float(np.linalg.norm(own[f"{name}_error"]) / own.sigma)
-    print(f"{key} may be {float(found.value):.3g}{'' if '.' in key else ' times its strength'}.")
-    print(
-        f"In a run at that value the {name.replace('_', ' ')} is {float(found.reached):.3g} "
-        f"± {error:.2g} of σ({on}) = {float(own.sigma):.3g}{_scaling(found)}."
-    )
-
-
-def summary(found: xr.Dataset) -> list[str]:
-    """Return a budget as the lines of a table."""
-    spectrum = ((found.spectrum / found.spectrum_noise) ** 2).mean("frequency") ** 0.5
-    bb = (found.bb / found.bb_noise).max("ell")
-    harm = np.hypot(found.bias, found.added_error).sel(state="corrected") / found.sigma
-    numbers = np.hstack([spectrum, bb, harm])
-    totals = np.sqrt(np.nansum(numbers**2, axis=0))
-    totals[2:4] = (found.bb_total / found.bb_noise).max("ell")
-    totals[np.isnan(numbers).all(axis=0)] = np.nan
-    width = max(map(len, [*found.term.values, "in quadrature"])) + 2
-    lines = [
-        f"{'':{width}}{'spectrum/noise':>18}{'C_ℓ^BB/noise':>18}{'harm/σ, after':>27}",
-        f"{'':{width}}"
-        + "".join(f"{word:>9}" for word in ("before", "after", "before", "after", "μ", "y", "r"))
-        + "  spectrum; B modes",
-    ]
-
-    def row(name: str, values: Any, missing: str, note: str) -> str:
-        cells = "".join(f"{missing if np.isnan(v) else format(v, '.2g'):>9}" for v in values)
-        return f"{name:{width}}{cells}  {note}".rstrip()
-
-    for name, values in zip(found.term.values, numbers, strict=True):
-        own = found.sel(term=name, state="corrected")
-        kinds = [own.spectrum_behaviour.item(), own.bb_behaviour.item()]
-        missing = "failed" if own.status == "failed" else "-"
-        lines.append(row(name, values, missing, "; ".join(dict.fromkeys(filter(None, kinds)))))
-    failed = found.attrs["failed"] and f"without {found.attrs['failed']}"
-    sigmas = ", ".join(
-        f"σ({name}) = {value:.2g}"
-        for name, value in zip("μyr", found.sigma.values, strict=True)
-        if np.isfinite(value)
-    )
-    return [
-        *lines,
-        row("in quadrature", totals, "-", failed),
-        "",
-        f"For {found.attrs['days']:g} days in each mode{_scaling(found)}: {sigmas}.",
-        "Spectra are rms over the channels, and B modes the worst band. Harm is bias and added",
-        "error in quadrature. A correction's own line is what it adds to a perfect instrument.",
-    ]
-
-
-def _scaling(found: xr.Dataset) -> str:
-    return ", scaled from shorter runs" if found.scaled.any() else ""
+    print(summaries.requirements_text(found))
+    if found["verdict"] != "confirmed":
+        raise typer.Exit(1)
 
 
 def _parse_values(text: str) -> tuple[str, list[Any]]:
+    from pixiefw.readers.config import parse_override
+
     key, equals, values = text.partition("=")
     if not equals:
         raise pixiefw.ConfigError(f"--vary {text}: write it as key=a,b,c, such as seed=1,2,3")
@@ -196,7 +166,7 @@ def _parse_values(text: str) -> tuple[str, list[Any]]:
         return key.strip(), [parse_override(f"_={value}")[1] for value in values.split(",")]
 
 
-def _exit_if_failed(messages: xr.DataArray) -> None:
+def _exit_if_failed(messages: "xr.DataArray") -> None:
     failures = dict.fromkeys(filter(None, messages.values.ravel()))
     for message in failures:
         print(f"error: {message}", file=sys.stderr)

@@ -51,7 +51,7 @@ def clean(
             f"{cmb.size} channels cannot tell the CMB from {len(templates)} foreground spectra; "
             "widen the band, or fit fewer foregrounds"
         ) from None
-    variance = weights @ covariance @ weights
+    variance = float(weights @ covariance @ weights)
     filters = np.vstack([weights, _blind_filters([cmb, *templates], covariance)])
     maps = np.stack([filters @ cube.read(name, band) for name in "QU"], axis=1)
     chi2, regions = _chi2(maps[1:], cube.time_s * (used > 0), cube.nside)

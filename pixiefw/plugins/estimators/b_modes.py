@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import lru_cache
-from typing import Self
+from typing import Any, Self
 
 import ducc0
 import numpy as np
@@ -28,6 +28,7 @@ from pixiefw.plugins.estimators.b_mode_cleaning import Cleaned, clean
 from pixiefw.plugins.estimators.b_mode_likelihood import Likelihood, Solution, quantiles
 from pixiefw.plugins.estimators.b_mode_power import CutSky, Theory
 
+_FOREGROUNDS: Any = {"dust": ["beta", "temperature_k"], "synchrotron": ["index"]}
 _DEFAULT_LMAX = 127
 _TAPER_DEG = 10.0
 _LEAST_SKY, _LEAST_MODES = 0.05, 4
@@ -52,7 +53,7 @@ class BModes(Estimator):
     stokes = "QU"
 
     foregrounds: Foregrounds = Field(
-        {"dust": ["beta", "temperature_k"], "synchrotron": ["index"]},
+        _FOREGROUNDS,
         description="The foregrounds that are fitted in each pixel, with their free parameters.",
     )
     min_ghz: NonNegativeFloat = Field(0.0, description="Only channels from here up are used.")

@@ -1,128 +1,125 @@
-"""The B-mode budget: what a term leaves in C_ℓ of the CMB's B modes, in µK², and in r.
+"""What a line leaves in C_ℓ of the CMB's B modes, in µK², and in the parameters fitted to them.
 
-Arrays are (fit, band). The first fit is the paper's, of ∂B/∂T alone; the second has
-foregrounds too, and gives r.
+Arrays are (fit, band). The first fit is the paper's, of ∂B/∂T alone in each pixel. Each of the
+others is the map that an estimator makes, with its foregrounds removed.
 """
 
 from collections.abc import Sequence
-from functools import lru_cache
-from typing import Any
 
 import numpy as np
-from scipy.special import j1
 
-from pixiefw.core.base.arrays import Complexes, Floats, frozen
-from pixiefw.core.extend.registry import Registry
+from pixiefw.core.base.arrays import Complexes, Floats
+from pixiefw.core.reduce.window import map_window
+from pixiefw.readers.cmb_spectra import cmb_spectra
 from pixiefw.studies.budget import statistics
+from pixiefw.studies.budget.band import ROUNDING_JY_SR, Band
+from pixiefw.studies.budget.columns import PowerColumn
 from pixiefw.studies.budget.coverage import Coverage
-from pixiefw.studies.budget.distortions import ROUNDING_JY_SR
-from pixiefw.studies.budget.fitting import Band, built_in
 from pixiefw.studies.budget.power import Bands, RingSets
 from pixiefw.studies.budget.residuals import Residual
-from pixiefw.studies.budget.statistics import Parts
+from pixiefw.studies.budget.statistics import Parts, Scatter
 
 _UK = 1e6
 
 
-@lru_cache(maxsize=8)
-def _bb(cmb: Any, lmax: int) -> Floats:
-    return frozen(cmb.power_spectra(lmax)[2])
-
-
 class BModes:
-    """The fits in each pixel, and the spectra that r is measured against."""
+    """The fits in each pixel, and the spectra that their B modes are measured against."""
 
     def __init__(
-        self, band: Band, foregrounds: list[Floats], registry: Registry, bands: Bands
+        self, band: Band, bands: Bands, columns: Sequence[PowerColumn], coverage: Coverage
     ) -> None:
-        self.band, self.bands, self._covariance = band, bands, band.covariance
-        self._weights = _UK * np.array(
-            [band.weights("the CMB", band.cmb, others) for others in ([], foregrounds)]
-        )
-        self.kelvin = np.pad(self._weights.T / _UK, ((band.used.start, 0), (0, 0)))
-        """(channel, fit) weights, from channel 0."""
-        ell = np.arange(bands.top + 1) + 0.5
-        beam_rad = np.radians(band.channels.setup.instrument.beam_diameter_deg / 2)
-        pixel_rad = 1 / (np.sqrt(3) * bands.nside)  # of a disc with a pixel's area
-        window = np.prod([2 * j1(ell * rad) / (ell * rad) for rad in (beam_rad, pixel_rad)], axis=0)
-        lensing, both = (
-            _bb(built_in(registry, "cmb", "component", r=r), bands.top) for r in (0, 1)
-        )
+        self.band, self.bands, self._columns = band, bands, columns
+        alone = np.linalg.solve(band.softened, band.cmb)
+        alone = band.embed(alone[None] * _UK / (alone @ band.cmb))
+        self.weights = np.vstack([alone, *(column.cmb_weights for column in columns)])
+        """(fit, channel) in µK for each Jy/sr."""
+        window = (_UK * map_window(band.channels.setup, bands.nside, bands.top)) ** 2
         self.lensing, self.tensor = (
-            bands.average(spectrum * (_UK * window) ** 2)[: bands.shown]
-            for spectrum in (lensing, both - lensing)
+            bands.average(cmb_spectra(bands.top, kind)[2] * window)[: bands.shown]
+            for kind in ("lensed", "tensor")
         )
-        rounding = ROUNDING_JY_SR * np.linalg.norm(self._weights, axis=1)
-        self._rounding = np.outer(rounding**2, np.ones(bands.shown))
-
-    def noise(self, stroke_variance: Floats, coverage: Coverage) -> Floats:
-        """Return the whole mission's noise, given the variance in each channel of one stroke."""
-        level = np.mean(stroke_variance / np.diag(self._covariance))
-        strokes = coverage.full_strokes
+        variance, self._shares = band.variance(self.weights)
+        strokes, flat = coverage.full_strokes, np.ones(bands.shown)
         per_stroke = 4 * np.pi / strokes.size * np.mean(1 / strokes[strokes > 0])
-        return np.outer(level * per_stroke * self._variance(1.0), np.ones(self.bands.shown))
+        self.noise = np.outer(variance * per_stroke, flat)
+        """The whole mission's."""
+        rounding = np.linalg.norm(self.weights * ROUNDING_JY_SR / band.channels.passband, axis=1)
+        self._rounding = np.outer(rounding**2, flat)
 
-    def with_more_noise(self, parts: Parts, growth: Floats, noise: Floats) -> Parts:
-        """Return parts that also hold a growth of the noise's variance, given with its error."""
-        added, most = (
-            noise * (self._variance(g) / self._variance(1.0))[:, None]
-            for g in (growth[0], growth.sum(axis=0))
-        )
-        random, error = parts.random + added, np.hypot(parts.random_error, most - added)
-        kind = self._behaviour(parts.coherent, random)
-        return Parts(parts.coherent, parts.coherent_error, random, error, kind)
-
-    def r_weights(self, noise: Floats, coverage: Coverage) -> tuple[Floats, float]:
-        """Return the weights of the bands in r, and its error, for r = 0 and no delensing."""
-        modes = coverage.sky_share * self.bands.modes[: self.bands.shown]
-        weights = self.tensor * modes / (2 * (noise + self.lensing) ** 2)
-        information = weights @ self.tensor
-        return weights / information, float(information**-0.5)
+    def on_parameters(self, parts: Parts) -> Parts:
+        """Return a line's bias and added variance on the parameter of each column."""
+        bands, rows = self.bands, []
+        for fit, column in enumerate(self._columns, 1):
+            # Within a band, and above the last, the residual is taken to have the shape of tensors.
+            slope = column.bb_weights * cmb_spectra(column.bb_weights.size - 1, "tensor")[2]
+            weights = bands.total(slope) / self.tensor * _UK**2
+            # A band's variance is 2C²/ν, so random power x·C raises it by (1 + x)².
+            level = self.noise[fit] + self.lensing
+            share = (weights * level) ** 2 / bands.modes[: bands.shown]
+            share *= column.sigma**2 / share.sum()
+            x, most = (
+                power / level
+                for power in (parts.variance[fit], parts.variance[fit] + parts.variance_error[fit])
+            )
+            added = share @ (x * (2 + x))
+            rows.append(
+                [
+                    weights @ parts.coherent[fit],
+                    # The bands' errors are correlated, so they are added outright.
+                    abs(weights) @ parts.coherent_error[fit],
+                    abs(weights) @ parts.coherent_noise[fit],
+                    added,
+                    share @ (most * (2 + most)) - added,
+                ]
+            )
+        bias, error, noise, variance, variance_error = np.reshape(rows, (-1, 5)).T
+        return Parts(bias, error, noise, variance, variance_error, parts.found, parts.behaviour)
 
     def split(self, residual: Residual, coverage: Coverage, rings: RingSets) -> Parts:
-        """Return a term's parts."""
-        sums = _UK * residual.sums("stokes")
+        """Return a line's parts."""
         # As (repeat, fit, set, E B, coefficient).
-        alm = np.array([[rings.transform(fit) for fit in run.swapaxes(0, 1)] for run in sums])
-        repeats, everything = len(alm), range(rings.count)
-        fixed, shared = whole = self._spectra(alm, rings, everything)
-        fixed_error, shared_error = self._errors(alm, rings, whole)
-        nothing = 0 * fixed
-        if coverage.one_strip:
-            fixed_error = np.maximum(fixed_error, abs(fixed))
-        if (abs(whole) <= self._rounding).all():
-            return Parts(nothing, self._rounding, nothing, self._rounding, "none")
-        if repeats == 1:
-            error = fixed_error * np.sqrt(coverage.unseen) + self._rounding
-            return Parts(fixed, error, nothing, nothing, "coherent")
+        even, odd = (
+            np.array([[rings.transform(fit) for fit in run.swapaxes(0, 1)] for run in part])
+            for part in residual.parts("stokes")
+        )
+        repeats, nothing = len(even), 0 * self._rounding
+        fixed, left = self._spectra(even, rings, range(rings.count))
+        first_order, rest = (
+            self._random(alm, runs, coverage, rings if residual.of_fit else None)
+            for alm, runs in ((odd, repeats), (even - even.mean(axis=0), repeats - 1))
+        )
+        if (abs(fixed) + abs(left) + first_order.variance <= self._rounding).all():
+            return Parts(nothing, self._rounding, nothing, nothing, nothing, False, "none")
 
-        total = alm[:, 0].sum(axis=1)[:, 1]
-        signal = repeats * self._power(total.mean(axis=0))
-        noise = self._power(total - total.mean(axis=0)) / (repeats - 1)
-        # Each set of rings holds a few modes of its own, unless one fit is behind them all.
-        modes = 1 if residual.of_fit else 2 * rings.count
-        found = statistics.exceeds(signal, modes, noise, modes * (repeats - 1))
-        if residual.of_fit:
-            share = coverage.scans / coverage.full_scans
-            random = share * np.maximum(shared if found else shared + fixed, 0)
-            reach = statistics.variance_reach(repeats - found)
-            random_error = np.hypot(share * shared_error, random * (reach - 1))
+        reshaping = residual.reshaping("draws_qu", self.band.measured, self._shares)
+        if reshaping is not None:
+            reshaping = statistics.Reshaping(*(values[:, None] for values in reshaping))
+        variance, variance_error = statistics.added_variance(first_order, self.noise, reshaping)
+        variance = np.maximum(variance + rest.variance, 0)
+        variance_error = np.hypot(variance_error, rest.error)
+
+        total = even[:, 0].sum(axis=1)[:, 1]
+        signal, modes = repeats * self._power(total.mean(axis=0)), 2 * rings.count
+        found = bool((abs(fixed) > self._rounding).any())
+        if repeats == 1:  # one pair cannot tell the coherent part from noise that it leaves
+            noise = abs(fixed)
         else:
-            random, random_error = self._independent(alm, coverage)
-        if not found or (residual.fitted and coverage.unseen):
-            fixed_error = np.maximum(fixed_error, abs(fixed))
-        fixed = fixed if found else nothing
-        errors = fixed_error + self._rounding, random_error + self._rounding
-        return Parts(fixed, errors[0], random, errors[1], self._behaviour(fixed, random))
+            scatter = self._power(total - total.mean(axis=0)) / (repeats - 1)
+            found &= statistics.exceeds(signal, modes, scatter, modes * (repeats - 1))
+            # The variance of a cross-spectrum of K maps, each with noise N, over ν modes.
+            own, count = abs(left), self._modes(rings.count)
+            noise = np.sqrt((4 * abs(fixed) + 2 * own / (repeats - 1)) * own / repeats / count)
+        error = np.maximum(noise, self._sampling_error(even, rings, fixed, coverage))
+        weights = self.bands.modes[: self.bands.shown]
+        kind = statistics.behaviour(found * abs(fixed[0]) @ weights, variance[0] @ weights)
+        kind = "undecided" if found and repeats == 1 else kind
+        error += self._rounding
+        return Parts(fixed, error, noise, variance, variance_error, found, kind, residual.of_fit)
 
-    def _behaviour(self, fixed: Floats, random: Floats) -> str:
-        modes = self.bands.modes[: self.bands.shown]
-        return statistics.behaviour(abs(fixed[0]) @ modes, random[0] @ modes)
-
-    def _variance(self, factor: Floats | float) -> Floats:
-        """Return that of each fit, for white noise whose variance has a factor by channel."""
-        weights = self._weights * np.sqrt(factor)
-        return np.diag(weights @ self._covariance @ weights.T)
+    def _modes(self, sets: int) -> Floats:
+        """Return the modes of B in each band. A ring has about one at each multipole."""
+        shown = self.bands.shown
+        return np.asarray(np.minimum(sets * np.diff(self.bands.edges), self.bands.modes)[:shown])
 
     def _power(self, alm: Complexes) -> float:
         shown = slice(self.bands.shown)
@@ -136,27 +133,39 @@ class BModes:
         pseudo = np.array([self.bands.pseudo(mean) - left / repeats, left])
         return rings.b_modes(pseudo, chosen)[..., : self.bands.shown]
 
-    def _errors(self, alm: Complexes, rings: RingSets, whole: Floats) -> Floats:
-        """Return the errors of `_spectra`, from the scatter and the trend with fewer rings."""
+    def _sampling_error(
+        self, alm: Complexes, rings: RingSets, whole: Floats, coverage: Coverage
+    ) -> Floats:
+        """Return the error from leaving rings out: their scatter, and the trend with fewer."""
         sets = range(rings.count)
-        if len(sets) == 1:
+        if not coverage.unseen:
+            return 0 * whole
+        if len(sets) == 1 or coverage.one_strip:
             return abs(whole)
-        without_each = [self._spectra(alm, rings, [s for s in sets if s != out]) for out in sets]
-        halves = np.mean([self._spectra(alm, rings, sets[start::2]) for start in (0, 1)], axis=0)
-        return np.asarray(np.hypot(statistics.jackknife(np.array(without_each)), whole - halves))
+        without = [self._spectra(alm, rings, [s for s in sets if s != out])[0] for out in sets]
+        halves = np.mean([self._spectra(alm, rings, sets[start::2])[0] for start in (0, 1)], axis=0)
+        error = np.hypot(statistics.jackknife(np.array(without)), whole - halves)
+        return np.asarray(error * np.sqrt(coverage.unseen))
 
-    def _independent(self, alm: Complexes, coverage: Coverage) -> tuple[Floats, Floats]:
-        """Return the whole mission's power, if every scan adds its own, and the error."""
-        repeats, _, sets = alm.shape[:3]
-        shown = slice(self.bands.shown)
-        each = self.bands.pseudo((alm - alm.mean(axis=0))[:, :, :, 1])[..., shown].sum(axis=0)
+    def _random(
+        self, alm: Complexes, runs: int, coverage: Coverage, shared: RingSets | None
+    ) -> Scatter:
+        """Return the whole mission's power, from zero-mean maps that are worth `runs` runs.
+
+        Every scan adds its own power, unless one fit is behind the rings that are `shared`.
+        """
+        sets, shown = alm.shape[2], slice(self.bands.shown)
+        if not runs:
+            return Scatter(0 * self._rounding, 1)
+        if shared:
+            pseudo = self.bands.pseudo(alm.sum(axis=2)).sum(axis=0) / runs
+            power = np.maximum(shared.b_modes(pseudo, range(sets))[..., shown], 0)
+            return Scatter(power * coverage.scans / coverage.full_scans, runs)
+        each = self.bands.pseudo(alm[:, :, :, 1])[..., shown].sum(axis=0)
         each *= coverage.sky_scans**2 / (coverage.full_scans * coverage.scans)
-        each /= (repeats - 1) * coverage.sky_share
-        power = each.sum(axis=1)
-        # A ring has about one mode of B at each multipole.
-        freedom = (repeats - 1) * sets * np.diff(self.bands.edges)[shown]
-        error = power * (statistics.variance_reach(freedom) - 1)
-        if sets > 1:
-            scatter = each.std(axis=1, ddof=1) * np.sqrt(sets)
-            error = np.maximum(error, statistics.widened(scatter, sets - 1))
-        return power, error
+        each /= runs * coverage.sky_share
+        power, freedom = each.sum(axis=1), runs * self._modes(sets)
+        if sets > 1:  # bright parts of the sky can make the rings unequal
+            scatter = np.maximum(sets * each.var(axis=1, ddof=1), 1e-300)
+            freedom = np.clip(2 * power**2 / scatter, 1, freedom)
+        return Scatter(power, freedom)

@@ -1,16 +1,13 @@
 """The error budget of a config (Kogut et al. 2023, §5). docs/budget.md gives the method."""
 
 import sys
-import time
-from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from pixiefw.core.base.errors import PluginError
 from pixiefw.core.engine.executor import require_workers
 from pixiefw.core.extend.registry import Registry
 from pixiefw.core.storage.scratch import Scratch
@@ -18,11 +15,10 @@ from pixiefw.core.storage.study import produce
 from pixiefw.readers.config import ConfigLike, load_config, naming
 from pixiefw.schema.config import Config
 from pixiefw.studies.budget import tables
-from pixiefw.studies.budget.analysis import Analysis, Outcome, Reference, Splitter
-from pixiefw.studies.budget.paired_runs import Bench, Resources
-from pixiefw.studies.budget.planning import Term, noise_of, plan
-from pixiefw.studies.budget.residuals import Residual
-from pixiefw.studies.budget.tables import Line
+from pixiefw.studies.budget.analysis import Analysis
+from pixiefw.studies.budget.lines import Goal, Line, refine
+from pixiefw.studies.budget.paired_runs import PairedRuns, Resources
+from pixiefw.studies.budget.planning import baseline_of, plan, together
 
 
 def budget(
@@ -36,12 +32,31 @@ def budget(
     overwrite: bool = False,
     progress: bool = False,
 ) -> xr.Dataset:
-    """Simulate each effect alone, and return what it leaves in the spectrum and in B modes.
+    """Find what each effect, and all together, leave in the spectrum and in B modes.
 
-    `effects` picks some by label. With `out`, the dataset also becomes the group ``budget``
-    of ``out/results.zarr``, beside a run if one is there, and a stopped budget resumes.
-    An effect that fails is NaN, with its `status` and `message`. The other arguments are as
-    for `run`.
+    Parameters
+    ----------
+    config
+        A preset's name, a file, a mapping or a `Config`.
+    out
+        A folder. The dataset also becomes the group ``budget`` of its ``results.zarr``, beside
+        a run if one is there, and a stopped budget resumes.
+    effects
+        The labels of the effects to use. Default: all.
+    workers, scheduler, overrides, overwrite, progress
+        As for `run`.
+
+    Returns
+    -------
+    xarray.Dataset
+        `bias` and `added_error` on (term, state, parameter), the residual `spectrum` in Jy/sr
+        and `bb` in µK², each with its error. An effect that fails is NaN, with its `status`
+        and `message`.
+
+    Examples
+    --------
+    >>> found = pixiefw.budget("quick", effects=["one_over_f"])  # doctest: +SKIP
+    >>> (found.added_error / found.sigma).sel(state="corrected")  # doctest: +SKIP
     """
     loaded, only = load_config(config, overrides), labels(effects)
 
@@ -53,30 +68,40 @@ def budget(
 
 
 def evaluate(
-    config: Config, only: Sequence[str] | None, at: Resources, progress: bool = False
+    config: Config,
+    only: Sequence[str] | None,
+    at: Resources,
+    progress: bool = False,
+    goal: Goal | None = None,
 ) -> xr.Dataset:
     """Return a config's budget."""
-    registry = Registry(config.plugins)
-    noise = noise_of(config, registry)
-    planned = plan(config, noise, only)
+    registry, options = Registry(config.plugins), config.budget
+    baseline, goal = baseline_of(config, registry), goal or Goal(options.precision)
+    planned = plan(config, baseline, only)
+
+    def report(line: Line, step: str = "again") -> None:
+        size = f"{line.scans} scans × {2 * line.repeats} runs, {line.seconds:.1f} s"
+        if progress:
+            result = f"failed: {line.failure}" if line.failure else size
+            print(f"[{step}] {line.term.name}: {result}", file=sys.stderr)
+
     # With one BLAS thread the order of every sum is fixed.
-    with threadpool_limits(1):
-        analysis = Analysis(config, registry)
-        splitters = [Splitter(analysis, changed) for changed, _ in planned]
-        new_bench = partial(Bench, registry=registry, tracer=analysis.tracer, noise=noise, at=at)
-        reference = analysis.reference(new_bench(config))
-        lines: list[Line] = []
-        count = sum(len(terms) for _, terms in planned)
-        for (changed, terms), splitter in zip(planned, splitters, strict=True):
-            bench = new_bench(changed)
-            bench.perfect()  # if this fails the fault is no effect's, and the budget stops
-            for term in terms:
-                start = time.monotonic()
-                lines.append(line := _line(term, bench, splitter, reference))
-                if progress:
-                    result = line.failure or f"{time.monotonic() - start:.1f} s"
-                    print(f"[{len(lines)}/{count}] {term.name}: {result}", file=sys.stderr)
-        return tables.dataset(analysis, reference, lines)
+    with threadpool_limits(1), PairedRuns(registry, baseline, at) as runs:
+        analysis = Analysis(config, registry, runs, at.scratch)
+        for changed, _ in planned:
+            analysis.require_alike(changed)
+        lines = [Line(term, own, analysis, goal) for own, terms in planned for term in terms]
+        count = len(lines) + options.together
+        for number, line in enumerate(lines, 1):
+            line.measure(runs)
+            report(line, f"{number}/{count}")
+        working = [line.term for line in lines if line.term.effects and not line.failure]
+        if options.together and working:
+            lines.append(Line(together(working), config, analysis, goal))
+            lines[-1].measure(runs)
+            report(lines[-1], f"{count}/{count}")
+        refine(lines, runs, 60 * options.minutes, report)
+        return tables.dataset(analysis, lines)
 
 
 def labels(effects: Sequence[str] | None) -> list[str] | None:
@@ -88,21 +113,3 @@ def resources(scratch: Scratch, workers: int | None, scheduler: str | None) -> R
     """Return where to run."""
     require_workers(workers)
     return Resources(scratch, workers, scheduler)
-
-
-def _line(term: Term, bench: Bench, splitter: Splitter, noise: Reference) -> Line:
-    def attempt(residual: Callable[[], Residual]) -> Outcome | str:
-        try:
-            return splitter.split(residual(), noise)
-        except PluginError as error:
-            return str(error)
-
-    before: Outcome | str
-    if term.effect is None:
-        before = splitter.split(Residual([(bench.perfect(), bench.perfect())]), noise)
-    else:
-        before = attempt(partial(bench.uncorrected, term.effect))
-    after = before
-    if term.corrections and not isinstance(before, str):
-        after = attempt(partial(bench.corrected, term))
-    return Line(term, splitter.scans, splitter.scaled, before, after)

@@ -1,25 +1,18 @@
 """Where a mission looks, and how much of that a thinned one simulates."""
 
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import ducc0
 import numpy as np
 
-from pixiefw.core.base.arrays import Bools, Floats, frozen
-from pixiefw.core.base.harmonics import to_ecliptic
+from pixiefw.core.base.arrays import Floats, frozen
 from pixiefw.core.design.instrument import Mode
 from pixiefw.core.design.mission import DAY_S, Mission
 from pixiefw.core.design.setup import Setup
 from pixiefw.core.design.timeline import stroke_centres
+from pixiefw.core.reduce.measured import outside_galaxy
 
 MOST_SETS = 8
-
-
-@lru_cache(maxsize=4)
-def outside_galaxy(nside: int, cut_deg: float) -> Bools:
-    """Return which RING pixels have their centre at |b| ≥ `cut_deg`."""
-    vectors = ducc0.healpix.Healpix_Base(nside, "RING").pix2vec(np.arange(12 * nside**2))
-    return frozen(abs(vectors @ to_ecliptic("galactic")[:, 2]) >= np.sin(np.radians(cut_deg)))
 
 
 def _cycles_on_sky(mission: Mission) -> int:
@@ -31,25 +24,61 @@ def place(mission: Mission, index: int) -> int:
     return index // mission.cycle_scans % _cycles_on_sky(mission)
 
 
+def mapped(mission: Mission) -> list[int]:
+    """Return the simulated scans that enter the maps: all but those with a warm calibrator."""
+    return [index for index in mission.scan_indices() if not mission.plan(index).warm]
+
+
 def ring_sets(mission: Mission) -> dict[int, int]:
     """Deal the simulated places into a few sets, each spread over the sky.
 
     A set holds every visit to its rings, so what cancels between visits cancels within it.
     """
-    places = sorted({place(mission, index) for index in mission.scan_indices()})
+    places = sorted({place(mission, index) for index in mapped(mission)})
     # Neighbours see much the same sky, so a stretch of them counts once, unless it is all.
     stretches = np.cumsum(np.diff(places, prepend=places[0]) > 1).tolist()
     ranks = stretches if stretches[-1] else range(len(places))
     return {where: rank % MOST_SETS for rank, where in zip(ranks, places, strict=True)}
 
 
+def choices(mission: Mission, fewest: int, turn: float) -> list[Mission]:
+    """Return the mission on `fewest` places, on twice as many, and so on up to all of them.
+
+    The places are evenly spaced, from the share `turn` of the way round. A mission whose scans
+    the user has chosen is returned alone.
+    """
+    if mission.scans or mission.only_scans or mission.thin > 1:
+        return [mission]
+    indices = mission.scan_indices()
+    warm = set(indices) - set(mapped(mission))  # the fits need these, on any choice of rings
+    places = sorted({place(mission, index) for index in indices})
+    found, count, total = [], fewest, len(places)
+    while 2 * count < total:
+        chosen = {places[int((turn + step / count) * total) % total] for step in range(count)}
+        scans = tuple(i for i in indices if place(mission, i) in chosen or i in warm)
+        found.append(mission.model_copy(update={"only_scans": scans}))
+        count *= 2
+    return [*found, mission]
+
+
+@lru_cache(maxsize=8)
+def _sky_strokes(mission: Mission, mode: Mode, nside: int) -> Floats:
+    setup, grid = Setup(mission), ducc0.healpix.Healpix_Base(nside, "RING")
+    strokes = np.zeros(grid.npix())
+    for plan in map(mission.plan, range(mission.scans_per_orbit // 2)):
+        if plan.mode == mode:
+            angles = np.hstack(stroke_centres(setup, plan).boresight_rad)
+            strokes += np.bincount(grid.ang2pix(angles), minlength=strokes.size)
+    return frozen(strokes)
+
+
 class Coverage:
     """One mode of a simulated mission, beside the whole one that it stands for."""
 
-    def __init__(self, setup: Setup, mode: Mode, nside: int, cut_deg: float, days: float) -> None:
-        self._setup, self._mode, self.nside, self._cut_deg = setup, mode, nside, cut_deg
-        mission = setup.mission
-        indices = [i for i in mission.scan_indices() if mission.plan(i).mode == mode]
+    def __init__(
+        self, mission: Mission, mode: Mode, nside: int, cut_deg: float, days: float
+    ) -> None:
+        indices = [i for i in mapped(mission) if mission.plan(i).mode == mode]
         self.scans = len(indices)
         self.full_scans = max(1, round(days * DAY_S / mission.scan_s))
         self.sky_scans = mission.scans_per_orbit // 2 // len(mission.modes)
@@ -59,17 +88,9 @@ class Coverage:
         """The share of the rings that is not simulated."""
         self.one_strip = bool(self.unseen) and max(places) - min(places) < len(places)
         """True if the rings lie side by side, so that their scatter says nothing of the rest."""
-
-    @cached_property
-    def sky_strokes(self) -> Floats:
+        whole = mission.model_copy(update={"only_scans": None})
+        self.sky_strokes: Floats = _sky_strokes(whole, mode, nside) * outside_galaxy(nside, cut_deg)
         """Strokes in each pixel when the sky is covered once; zero within the Galactic cut."""
-        mission, grid = self._setup.mission, ducc0.healpix.Healpix_Base(self.nside, "RING")
-        strokes = np.zeros(grid.npix())
-        for plan in map(mission.plan, range(mission.scans_per_orbit // 2)):
-            if plan.mode == self._mode:
-                angles = np.hstack(stroke_centres(self._setup, plan).boresight_rad)
-                np.add.at(strokes, grid.ang2pix(angles), 1.0)
-        return np.asarray(strokes * outside_galaxy(self.nside, self._cut_deg))
 
     @property
     def full_strokes(self) -> Floats:

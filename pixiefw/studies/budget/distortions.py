@@ -1,125 +1,128 @@
-"""The distortion budget: what a term leaves in the sky's mean spectrum, and in μ and y."""
+"""What a line leaves in the sky's mean spectrum, and in the parameters that come from it."""
 
-from functools import partial
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from pixiefw.core.base.arrays import Floats
-from pixiefw.core.extend.registry import Registry
 from pixiefw.studies.budget import statistics
+from pixiefw.studies.budget.band import ROUNDING_JY_SR, Band
 from pixiefw.studies.budget.coverage import Coverage
-from pixiefw.studies.budget.fitting import Band, distortion_shape
 from pixiefw.studies.budget.residuals import Residual
-from pixiefw.studies.budget.statistics import Parts
+from pixiefw.studies.budget.statistics import Parts, Scatter
 
-ROUNDING_JY_SR = 1e-6
-"""About what float64 leaves in a channel, beside the 2.725 K load."""
-_DRIFT_CHANCE, _HINT_CHANCE = 1e-3, 0.3
+_DRIFT_CHANCE, _FIT_CHANCE = 1e-3, 0.02
 
 
 class Distortions:
-    """The fits to the mean spectrum. Its results are the channels, then μ, then y."""
+    """Linear results of the mean spectrum.
 
-    def __init__(self, band: Band, foregrounds: list[Floats], registry: Registry) -> None:
-        self.band = band
-        self.mu = band.response(distortion_shape(registry, "mu"))
-        self.y = band.response(distortion_shape(registry, "y"))
-        cmb, self._covariance = band.cmb, band.covariance
-        self._weights = np.vstack(
+    They are the channels with T₀ fitted, the channels with the foregrounds fitted too, and the
+    estimators' parameters, in that order.
+    """
+
+    def __init__(
+        self, band: Band, foregrounds: Sequence[Floats], weights: Floats, coverage: Coverage
+    ) -> None:
+        """Take the parameters' weights on (parameter, all channels), and the whole mission."""
+        self.band, count = band, band.ghz.size
+        self.raw, self.cleaned = slice(count), slice(count, 2 * count)
+        self.parameters = slice(2 * count, None)
+        self.weights = np.vstack(
             [
-                np.eye(cmb.size) - np.outer(cmb, band.weights("T₀", cmb, [])),
-                band.weights("μ", self.mu, [cmb, self.y, *foregrounds]),
-                band.weights("y", self.y, [cmb, self.mu, *foregrounds]),
+                band.embed(band.remainder([band.cmb])),
+                band.embed(band.remainder([band.cmb, *foregrounds])),
+                weights,
             ]
         )
-        self._sigma = np.sqrt(np.diag(self._covariance))
-        self._rounding = ROUNDING_JY_SR * np.linalg.norm(self._weights, axis=1)
-
-    def noise(self, stroke_variance: Floats, coverage: Coverage) -> Floats:
-        """Return the whole mission's noise, given the variance in each channel of one stroke."""
-        level = np.mean(stroke_variance / self._sigma**2) / coverage.full_strokes.sum()
-        return np.asarray(np.sqrt(level * self._variance(np.ones(self._sigma.size))))
-
-    def with_more_noise(self, parts: Parts, growth: Floats, noise: Floats) -> Parts:
-        """Return parts that also hold a growth of the noise's variance, given with its error."""
-        unit = noise**2 / self._variance(np.ones(self._sigma.size))
-        added, most = (np.sqrt(unit * self._variance(g)) for g in (growth[0], growth.sum(axis=0)))
-        random = np.array([parts.random, added])
-        error = statistics.hypot_error(random, np.array([parts.random_error, abs(most - added)]))
-        total = np.hypot(*random)
-        kind = statistics.behaviour(self._power(parts.coherent), self._power(total))
-        return Parts(parts.coherent, parts.coherent_error, total, error, kind)
-
-    def _variance(self, factor: Floats) -> Floats:
-        """Return that of each result, for white noise whose variance has a factor by channel."""
-        weights = self._weights[-2:] * np.sqrt(factor)
-        return np.asarray(
-            np.r_[factor * self._sigma**2, np.diag(weights @ self._covariance @ weights.T)]
+        self.time_s = coverage.full_strokes.sum() * band.channels.setup.mission.stroke_s
+        self.noise, self._shares = band.variance(self.weights)
+        self.noise /= coverage.full_strokes.sum()
+        """The whole mission's variance of each result."""
+        self._sigma = band.depth[band.used] / np.sqrt(self.time_s)
+        self._rounding = np.linalg.norm(
+            self.weights * ROUNDING_JY_SR / band.channels.passband, axis=1
         )
 
-    def split(self, residual: Residual, coverage: Coverage) -> Parts:
-        """Return a term's parts."""
+    def split(self, residual: Residual, coverage: Coverage, drifts: bool = False) -> Parts:
+        """Return a line's parts. `drifts` says that it did so before it was corrected."""
         strokes = residual.layout["cycle_strokes"].values
         # As (repeat, cycle, result); the mean over the cycles is a run's result.
-        values = residual.sums("spectra")[..., self.band.used] @ self._weights.T / strokes.mean()
-        mean = values.mean(axis=(0, 1))
-        error = self._sampling_error(values.mean(axis=0), residual, coverage)
-        if (abs(values.mean(axis=1)) <= self._rounding).all():
-            return Parts(0 * mean, self._rounding, 0 * mean, self._rounding, "none")
-        if len(values) == 1:
-            return Parts(mean, np.hypot(error, self._rounding), 0 * mean, 0 * mean, "coherent")
-
-        repeats = len(values)
-        variance, freedom, columns, drifts = self._scatter(values, strokes, residual.fitted)
-        error = np.maximum(error, statistics.widened(np.sqrt(variance / repeats), freedom))
-        signal, noise = repeats * self._power(mean), self._power(np.sqrt(variance))
-        test = partial(statistics.exceeds, signal, columns, noise, columns * freedom)
-        # A few fits rarely prove what a correction misses, so a hint of it is not scaled away.
-        doubtful = residual.fitted and not residual.of_fit and not test() and test(_HINT_CHANCE)
-        if not (test() or doubtful):
-            variance = (freedom * variance + repeats * mean**2) / (freedom + 1)
-            error, mean, freedom = np.maximum(error, abs(mean)), 0 * mean, freedom + 1
-        share = 1.0 if drifts else strokes.sum() / coverage.full_strokes.sum()
-        random = np.sqrt(variance * share)
-        random_error = random * (np.sqrt(statistics.variance_reach(freedom)) - 1)
-        kind = statistics.behaviour(self._power(mean), self._power(random))
-        kind = "drifts" if drifts and kind != "coherent" else kind
-        return Parts(
-            mean,
-            np.hypot(error, self._rounding),
-            random,
-            np.hypot(random_error, self._rounding),
-            "undecided" if doubtful else kind,
+        even, odd = (
+            part[..., : self.weights.shape[1]] @ self.weights.T / strokes.mean()
+            for part in residual.parts("spectra")
         )
+        repeats, mean, nothing = len(even), even.mean(axis=(0, 1)), 0 * self._rounding
+        if (abs(np.r_[even, odd].mean(axis=1)) <= self._rounding).all():
+            return Parts(nothing, self._rounding, nothing, nothing, nothing, False, "none")
+
+        first_order, per_run = self._scatter(odd, repeats, strokes, residual)
+        rest, rest_per_run = self._scatter(even - even.mean(axis=0), repeats - 1, strokes, residual)
+        per_run |= rest_per_run
+        drifts = per_run and (drifts or not residual.fitted)
+        share = 1.0 if drifts else strokes.sum() / coverage.full_strokes.sum()
+        variance, variance_error = statistics.added_variance(
+            Scatter(share * first_order.variance, first_order.freedom),
+            self.noise,
+            residual.reshaping("draws_i", self.band.measured, self._shares),
+        )
+        variance = np.maximum(variance + share * rest.variance, 0)
+        variance_error = np.hypot(variance_error, share * rest.error)
+
+        # One pair cannot tell the coherent part from noise that the pair does not cancel.
+        noise = statistics.widened(np.sqrt(rest.variance / repeats), rest.freedom)
+        noise = noise if repeats > 1 else abs(mean)
+        error = np.maximum(noise, self._sampling_error(even.mean(axis=0), residual, coverage))
+        columns = statistics.independent_columns(self._whitened(even - even.mean(axis=0)))
+        found = self._power(mean) > self._power(self._rounding) and statistics.exceeds(
+            repeats * self._power(mean),
+            columns,
+            self._power(np.sqrt(rest.variance)),
+            columns * float(np.min(rest.freedom)),
+        )
+        kind = statistics.behaviour(found * self._power(mean), self._power(np.sqrt(variance)))
+        parts = Parts(
+            mean, np.hypot(error, self._rounding), noise, variance, variance_error, found, kind
+        )
+        if kind != "coherent" and drifts:
+            parts = replace(parts, behaviour="drifts")
+        elif found and repeats == 1:
+            parts = replace(parts, behaviour="undecided")
+        return replace(parts, per_run=per_run)
+
+    def _whitened(self, values: Floats) -> Floats:
+        """Return the channels as (draw, channel), each in units of its noise."""
+        return np.reshape(values[..., self.raw] / self._sigma, (-1, self._sigma.size))
 
     def _power(self, values: Floats) -> float:
-        """Return the mean square of the channels, each in units of its noise."""
-        return float(np.mean((values[..., :-2] / self._sigma) ** 2))
+        return float(np.mean(self._whitened(values) ** 2))
 
     def _scatter(
-        self, values: Floats, strokes: Floats, fitted: bool
-    ) -> tuple[Floats, int, float, bool]:
-        """Return a run's variance, its freedom, its independent channels, and whether it drifts."""
-        repeats, cycles, _ = values.shape
-        noise = values - values.mean(axis=0)
-        between = noise.mean(axis=1).var(axis=0, ddof=1)
-        # A fit ties the cycles of a run together, so only whole runs are independent.
-        if fitted or cycles == 1:
-            return between, repeats - 1, 1.0, False
-        columns = statistics.independent_columns(np.vstack(list(noise[..., :-2] / self._sigma)))
-        rest = noise - noise.mean(axis=1, keepdims=True) * (strokes / strokes.mean())[:, None]
-        within = np.sqrt(np.sum(rest**2, axis=(0, 1)) / ((repeats - 1) * (cycles - 1) * cycles))
-        freedom = columns * (repeats - 1)
-        if statistics.exceeds(
-            self._power(np.sqrt(between)),
-            freedom,
-            self._power(within),
-            freedom * (cycles - 1),
-            _DRIFT_CHANCE,
-        ):
-            return between, repeats - 1, 1.0, True
-        freedom = cycles * (repeats - 1)
-        return np.sum(noise**2, axis=(0, 1)) / (freedom * cycles), freedom, columns, False
+        self, noise: Floats, runs: int, strokes: Floats, residual: Residual
+    ) -> tuple[Scatter, bool]:
+        """Return the variance of a run's mean, and whether the cycles of a run share it.
+
+        `noise` has a mean of zero, and is worth `runs` independent runs. If the cycles are
+        independent they give many more degrees of freedom than the runs do.
+        """
+        cycles, means = noise.shape[1], noise.mean(axis=1)
+        if not runs or (abs(noise) <= self._rounding).all():
+            return Scatter(0 * self._rounding, 1), False
+        between = np.sum(means**2, axis=0) / runs
+        if residual.of_fit or cycles == 1:
+            return Scatter(between, runs), residual.of_fit
+        rest = noise - means[:, None] * (strokes / strokes.mean())[:, None]
+        within = np.sum(rest**2, axis=(0, 1)) / (runs * (cycles - 1) * cycles)
+        chance = _FIT_CHANCE if residual.fitted else _DRIFT_CHANCE
+        freedom = runs * statistics.independent_columns(self._whitened(noise))
+        tests = [(self._power(np.sqrt(between)), self._power(np.sqrt(within)), freedom)]
+        if residual.fitted:  # a fit's error is smooth, so it may show only in a parameter
+            own = zip(between[self.parameters], within[self.parameters], strict=True)
+            tests += [(one, other, runs) for one, other in own]
+        if any(statistics.exceeds(a, f, b, f * (cycles - 1), chance) for a, b, f in tests):
+            return Scatter(between, runs), True
+        return Scatter(np.sum(noise**2, axis=(0, 1)) / (runs * cycles**2), runs * cycles), False
 
     def _sampling_error(self, values: Floats, residual: Residual, coverage: Coverage) -> Floats:
         """Return the error of the mean of (cycle, result) that comes of leaving rings out."""
@@ -131,5 +134,4 @@ class Distortions:
         if len(others) == 1 or coverage.one_strip:
             return whole
         without_each = others @ values * (strokes.mean() / (others @ strokes))[:, None]
-        error = statistics.jackknife(without_each) * np.sqrt(coverage.unseen)
-        return np.asarray(np.maximum(error, whole) if residual.fitted else error)
+        return np.asarray(statistics.jackknife(without_each) * np.sqrt(coverage.unseen))

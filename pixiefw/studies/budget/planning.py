@@ -1,51 +1,78 @@
-"""Which terms a config has, and the mission and corrections that each one is run with."""
+"""Which lines a config has, and the mission and corrections that each one is run with."""
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any, Literal
 
-from pixiefw.core.base.errors import ConfigError, suggest
+from pixiefw.core.base.errors import ConfigError, PluginError, suggest
 from pixiefw.core.extend.correction import Correction
 from pixiefw.core.extend.injector import Injector
 from pixiefw.core.extend.registry import Registry
 from pixiefw.readers.config import load_config
 from pixiefw.schema.config import Config
-from pixiefw.studies.budget.fitting import built_in
+from pixiefw.schema.stored_budget import TOGETHER
 
-_NOISE = "white_noise"
 _GROUP_TABLES = ("mission", "instrument", "source", "thermal")
 
 
 @dataclass(frozen=True)
 class Term:
-    """A line of the budget: an effect, or with none, what its corrections add by themselves."""
+    """A line of the budget: one effect, what corrections add by themselves, or everything."""
 
-    effect: Injector | None
+    kind: Literal["effect", "correction", "together"]
+    effects: tuple[Injector, ...]
     corrections: tuple[Correction, ...]
 
     @property
     def name(self) -> str:
         """The effect's label, or those of the corrections."""
-        return self.effect.key if self.effect else "+".join(c.key for c in self.corrections)
+        if self.kind == "together":
+            return TOGETHER
+        return "+".join(plugin.key for plugin in self.effects or self.corrections)
 
 
-def noise_of(config: Config, registry: Registry) -> Injector:
-    """Return the config's first white noise, or else the default."""
-    listed = (effect for effect in config.effects if effect.name == _NOISE)
-    noise: Injector = next(listed, None) or built_in(registry, _NOISE, "effect")
-    if not all(getattr(noise, name) for name in noise.strength):
-        raise ConfigError(f"a budget compares with {noise.key!r}, so that must not be zero")
-    return noise
+def plugin_class(registry: Registry, name: str, kind: str) -> Any:
+    """Return the built-in of this name, even if a third party has replaced it; or else theirs."""
+    with suppress(PluginError):
+        return registry.built_in(name, kind)
+    return registry.find(name, kind).plugin
+
+
+def baseline_of(config: Config, registry: Registry) -> tuple[Injector, ...]:
+    """Return the effects of every run: the detector noise, and those in `budget.baseline`.
+
+    The noise is the first of each type that is listed, or else the default.
+    """
+    options, first = config.budget, dict[str, Injector]()
+    _require("budget.baseline", options.baseline, [e.key for e in config.effects], "effect")
+    for effect in config.effects:
+        # A third party's plugin that replaces the default may predate `detector_noise`.
+        if effect.detector_noise or effect.name == options.noise:
+            first.setdefault(effect.name, effect)
+    try:
+        noise = [*first.values()] or [plugin_class(registry, options.noise, "effect")()]
+    except PluginError as error:
+        raise ConfigError(f"budget.noise: {error}") from None
+    if all(e.strength and not any(getattr(e, name) for name in e.strength) for e in noise):
+        raise ConfigError(f"a budget compares with {noise[0].key!r}, so that must not be zero")
+    listed = (e for e in config.effects if e.key in options.baseline and e not in noise)
+    return (*noise, *listed)
+
+
+def effects_of(config: Config, baseline: Sequence[Injector]) -> dict[str, Injector]:
+    """Return the effects that get a line, by label."""
+    return {effect.key: effect for effect in config.effects if effect not in baseline}
 
 
 def plan(
-    config: Config, noise: Injector, only: Sequence[str] | None
+    config: Config, baseline: Sequence[Injector], only: Sequence[str] | None
 ) -> list[tuple[Config, list[Term]]]:
-    """Return the terms, gathered by the config that they are simulated with."""
-    options = config.budget
-    effects = {effect.key: effect for effect in config.effects if effect is not noise}
+    """Return the single lines, gathered by the config that they are simulated with."""
+    options, effects = config.budget, effects_of(config, baseline)
     corrections = {step.key: step for step in config.transforms if isinstance(step, Correction)}
     if not effects:
-        raise ConfigError("a budget needs at least one entry in [[effects]] besides white noise")
+        raise ConfigError("a budget needs at least one entry in [[effects]] besides detector noise")
     _require("effects", only or (), effects, "effect")
     _require("budget.corrects", options.corrects, corrections, "correction")
     for label, labels in options.corrects.items():
@@ -53,14 +80,42 @@ def plan(
     if both := effects.keys() & corrections.keys():
         raise ConfigError(f"{min(both)!r} labels an effect and a correction; change one")
 
-    waiting = dict(effects)
+    planned, counted = [], {""}
+    for changed, members in _groups(config, list(effects)):
+        terms = []
+        for label in (label for label in members if not only or label in only):
+            own = tuple(
+                step
+                for key, step in corrections.items()
+                if label in options.corrects.get(key, effects)
+            )
+            terms.append(Term("effect", (effects[label],), own))
+            if (alone := Term("correction", (), own)).name not in counted:
+                counted.add(alone.name)
+                terms.append(alone)
+        if terms:
+            planned.append((changed, terms))
+    return planned
+
+
+def together(terms: Sequence[Term]) -> Term:
+    """Return the line that has the effects and the corrections of all these."""
+    effects = tuple(effect for term in terms for effect in term.effects)
+    corrections = {step.key: step for term in terms for step in term.corrections}
+    return Term("together", effects, tuple(corrections.values()))
+
+
+def _groups(config: Config, labels: list[str]) -> list[tuple[Config, Sequence[str]]]:
+    """Return each group's config and effects, and last the effects that are in no group."""
+    waiting = list(labels)
     groups: list[tuple[Config, Sequence[str]]] = []
-    for number, group in enumerate(options.groups):
+    for number, group in enumerate(config.budget.groups):
         where, overrides = f"budget.groups[{number}]", group.dotted_overrides()
-        _require(f"{where}.effects", group.effects, effects, "effect")
+        _require(f"{where}.effects", group.effects, labels, "effect")
         for label in group.effects:
-            if waiting.pop(label, None) is None:
+            if label not in waiting:
                 raise ConfigError(f"{where}.effects: {label!r} is already in a group")
+            waiting.remove(label)
         if other := [key for key in overrides if key.split(".")[0] not in _GROUP_TABLES]:
             raise ConfigError(
                 f"{where}.overrides: {other[0]} cannot differ between effects; "
@@ -71,23 +126,7 @@ def plan(
         except ConfigError as error:
             cause = str(error).removeprefix("config: ")
             raise ConfigError(f"{where}.overrides: {cause}") from None
-
-    planned, counted = [], {""}
-    for changed, members in [*groups, (config, list(waiting))]:
-        terms = []
-        for label in (label for label in members if not only or label in only):
-            own = tuple(
-                step
-                for key, step in corrections.items()
-                if label in options.corrects.get(key, effects)
-            )
-            terms.append(Term(effects[label], own))
-            if (alone := Term(None, own)).name not in counted:
-                counted.add(alone.name)
-                terms.append(alone)
-        if terms:
-            planned.append((changed, terms))
-    return planned
+    return [*groups, (config, waiting)]
 
 
 def _require(where: str, labels: Iterable[str], known: Iterable[str], kind: str) -> None:

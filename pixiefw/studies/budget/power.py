@@ -35,6 +35,11 @@ class Bands:
         """Return the mean over each band's modes of C_ℓ, given from ℓ = 0 to `top`."""
         return np.asarray(self._mean @ spectrum)
 
+    def total(self, values: Floats) -> Floats:
+        """Return the sum of values from ℓ = 0 in each shown band. The last takes all above it."""
+        band = np.searchsorted(self.edges[1 : self.shown], np.arange(values.size), "right")
+        return np.bincount(band, values, self.shown).astype(float)
+
     def transform(self, maps: Floats, lmax: int | None = None) -> Complexes:
         """Return the coefficients of a (1, pixel) map, or E and B of (Q U, pixel)."""
         alm = ducc0.sht.adjoint_synthesis(

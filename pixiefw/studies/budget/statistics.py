@@ -1,6 +1,8 @@
 """Errors and tests for estimates that rest on a few repeats and a few sets of rings."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -12,16 +14,71 @@ CHANCE = 0.01
 _ONE_SIGMA, _TWO_SIGMA = special.ndtr([1, 2])
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Parts:
-    """What a term leaves in the whole mission, split into the fixed and the random."""
+    """What a line leaves in the whole mission, split into the coherent and the random."""
 
     coherent: Floats
     coherent_error: Floats
-    """Where no coherent part is found, the size of one that could have been missed."""
-    random: Floats
-    random_error: Floats
+    coherent_noise: Floats
+    """The part of that error which more repeats would lower."""
+    variance: Floats
+    """Of the random part. For B modes it is a power, as the coherent part is."""
+    variance_error: Floats
+    found: bool
+    """True if the coherent part, taken as a whole, stands out from the noise."""
     behaviour: str
+    per_run: bool = False
+    """True if the random part is shared by the scans of a run, so that only repeats measure it."""
+
+    def doubting(self, others: Sequence["Parts"]) -> "Parts":
+        """Return parts whose coherent error is at least the way to 0 or to the nearest other."""
+        ways = [abs(self.coherent), *(abs(self.coherent - other.coherent) for other in others)]
+        return replace(self, coherent_error=np.maximum(self.coherent_error, np.min(ways, axis=0)))
+
+
+class Scatter(NamedTuple):
+    """A measured variance, and its degrees of freedom."""
+
+    variance: Floats
+    freedom: Floats | float
+
+    @property
+    def error(self) -> Floats:
+        """The way to the upper end of its 68% interval."""
+        return np.asarray(self.variance * (variance_reach(self.freedom) - 1))
+
+
+class Reshaping(NamedTuple):
+    """How a line changes the detector noise itself, in shares of that noise's variance.
+
+    A difference d of two runs adds var(d) + 2 cov(n, d) to the variance of the noise n.
+    """
+
+    own: Floats
+    """var(d)."""
+    cross: Floats
+    """2 cov(n, d)."""
+    error: Floats
+    """Of their sum."""
+
+
+def added_variance(
+    measured: Scatter, noise: Floats, reshaping: Reshaping | None
+) -> tuple[Floats, Floats]:
+    """Return the variance that a line adds, and its error, given that of the runs' difference.
+
+    A correction that turns the phase trades some noise for other noise of the same size. The
+    difference is then large and the cross term cancels it, so both are taken from the same many
+    draws. The few values that gave `measured` then count only if they are clearly larger.
+    """
+    if reshaping is None:
+        return measured.variance, measured.error
+    own, cross, error = (noise * share for share in reshaping)
+    likely = own * special.chdtri(measured.freedom, CHANCE) / measured.freedom
+    traded = (abs(cross) > own / 4) & (measured.variance <= likely)
+    variance = np.where(traded, own, measured.variance) + cross
+    return variance, np.hypot(error, np.where(traded, 0, measured.error))
 
 
 def behaviour(coherent_power: float, random_power: float) -> str:
@@ -38,7 +95,7 @@ def exceeds(
     return bool(power > noise * special.fdtri(freedom, noise_freedom, 1 - chance))
 
 
-def widened(error: Floats, freedom: float) -> Floats:
+def widened(error: Floats, freedom: Floats | float) -> Floats:
     """Return the error of which two span the 95% interval, given one that was itself measured."""
     return np.asarray(error * special.stdtrit(freedom, _TWO_SIGMA) / 2)
 
@@ -58,10 +115,3 @@ def independent_columns(draws: Floats) -> float:
     """Return how many independent numbers a row of these zero-mean draws is worth, at least."""
     gram = draws.T @ draws if len(draws) > draws.shape[1] else draws @ draws.T
     return float(np.trace(gram) ** 2 / np.sum(gram**2)) if gram.any() else 1.0
-
-
-def hypot_error(values: Floats, errors: Floats) -> Floats:
-    """Return the error of a quadrature sum over the first axis."""
-    total = np.linalg.norm(values, axis=0)
-    share = np.divide(values, total, out=np.ones_like(values), where=total > 0)
-    return np.asarray(np.linalg.norm(share * errors, axis=0))

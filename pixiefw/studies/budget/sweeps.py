@@ -41,12 +41,31 @@ def sweep(
     overwrite: bool = False,
     progress: bool = False,
 ) -> xr.Dataset:
-    """Return one dataset with a dimension for each key of `values`, such as ``"seed"``.
+    """Repeat a budget or a run over values of any keys.
 
-    Keys are dotted, as in `overrides`, and several make a grid. `group` is what is kept of
-    each point: its budget, or a group of a plain run such as ``"fits/phase_fit"``. A point
-    that fails is NaN, with its reason in `failure`. With `out`, the dataset also becomes the
-    group ``sweep`` of ``out/results.zarr``. The other arguments are as for `budget`.
+    Parameters
+    ----------
+    config
+        A preset's name, a file, a mapping or a `Config`.
+    values
+        The values of each key. Keys are dotted, as in `overrides`, and several make a grid.
+    out
+        A folder. The dataset also becomes the group ``sweep`` of its ``results.zarr``.
+    group
+        What is kept of each point: its budget, or a group of a plain run such as
+        ``"fits/phase_fit"``.
+    effects, workers, scheduler, overrides, overwrite, progress
+        As for `budget`.
+
+    Returns
+    -------
+    xarray.Dataset
+        With a dimension for each key. A point that fails is NaN, with its reason in `failure`.
+
+    Examples
+    --------
+    >>> knees = {"effects.one_over_f.knee_hz": [0.01, 0.1]}
+    >>> pixiefw.sweep("quick", knees, effects=["one_over_f"]).added_error  # doctest: +SKIP
     """
     axes = {key: _axis(key, given) for key, given in values.items()}
     only, group = labels(effects), group.strip("/")

@@ -1,162 +1,178 @@
 """The budget as a labelled dataset. docs/budget.md describes its variables."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from pixiefw.core.base.arrays import Floats
-from pixiefw.studies.budget.analysis import Analysis, Outcome, Reference
-from pixiefw.studies.budget.planning import Term
-from pixiefw.studies.budget.statistics import Parts, hypot_error
+from pixiefw.estimation import shapes
+from pixiefw.schema.stored_budget import MU, STATES, R, Y, quadrature, with_limits
+from pixiefw.studies.budget.analysis import Analysis, Outcome
+from pixiefw.studies.budget.columns import STANDARD
+from pixiefw.studies.budget.lines import Line
+from pixiefw.studies.budget.statistics import Parts
 
-STATES = ("uncorrected", "corrected")
-PARAMETERS = ("mu", "y", "r")
-MU, Y, R = 2e-8, 1.77e-6, 1e-3
-"""The signals that the budgets are drawn against."""
-_PARTS = ("coherent", "coherent_error", "random", "random_error")
 _UNITS = {"spectrum": "Jy/sr", "bb": "µK²"}
+_DIMS = {"spectrum": "frequency", "bb": "ell"}
+_PARTS = ("", "_error", "_coherent", "_coherent_error", "_random", "_random_error")
+_ON_PARAMETERS = ("bias", "bias_error", "added_error", "added_error_error")
+_TOGETHER = ("spectrum", "spectrum_cleaned", "bb", "bias", "added_error")
 
 
-@dataclass(frozen=True)
-class Line:
-    """A term's results. Each state has its outcome, or the reason why it has none."""
-
-    term: Term
-    scans: int
-    scaled: bool
-    before: Outcome | str
-    after: Outcome | str
-
-    @property
-    def failure(self) -> str:
-        """What went wrong, if anything did."""
-        return f"failed: {self.after}" if isinstance(self.after, str) else ""
-
-
-def dataset(analysis: Analysis, reference: Reference, lines: Sequence[Line]) -> xr.Dataset:
+def dataset(analysis: Analysis, lines: Sequence[Line]) -> xr.Dataset:
     """Return the budget."""
-    lines = sorted(lines, key=lambda line: line.term.effect is None)
-    cells = [cell for line in lines for cell in (line.before, line.after)]
-    fits, maps = analysis.distortions, analysis.b_modes
+    singles = [line for line in lines if line.term.kind != "together"]
+    singles.sort(key=lambda line: line.term.kind == "correction")
+    reference = _reference(analysis)
+    found = xr.concat([_line(analysis, line, reference) for line in singles], "term")
+    found = found.assign(_totals(found))
+    for line in (line for line in lines if line.term.kind == "together"):
+        own = _line(analysis, line, reference)
+        for name in _TOGETHER:
+            found[f"{name}_together"] = own[name]
+            found[f"{name}_together_error"] = own[f"{name}_error"]
+        found["message_together"] = own["message"]
+        found["precise_together"] = line.shortfall()[0] <= 1
+    found = found.merge(reference).assign_coords(_coords(analysis, singles))
+    extra = [name for name in analysis.columns.sigma if name not in STANDARD]
+    found = with_limits(found.reindex(parameter=[*STANDARD, *extra], fill_value={"part": ""}))
+    for key, values in found.data_vars.items():
+        if values.dtype.kind == "f" and (units := _UNITS.get(str(key).split("_")[0])):
+            values.attrs["units"] = units
+    return found.assign_attrs(
+        days=analysis.options.days,
+        mission_days=analysis.options.days * len(analysis.modes),
+        cut_deg=analysis.options.cut_deg,
+        bb_mode=analysis.map_mode,
+        failed=",".join(line.term.name for line in singles if line.failure),
+        notes=" ".join(analysis.columns.notes),
+    )
+
+
+def _reference(analysis: Analysis) -> xr.Dataset:
+    """Return the noise, and the signals that the lines are drawn against."""
+    fits, maps, columns = analysis.distortions, analysis.b_modes, analysis.columns
+    sigma = columns.sigma
     ghz, edges = (fits or maps).band.ghz, maps.bands.edges[: maps.bands.shown + 1]
-    unknown = np.full(ghz.size + 2, np.nan)
-    noise = unknown if reference.spectrum is None else reference.spectrum
-    axes, variables = xr.Dataset(coords=_coords(lines, ghz, edges)), {}
-
-    def add(name: str, dims: tuple[str, ...], values: Any) -> None:
-        units = _UNITS.get(name.split("_")[0]) if np.asarray(values).dtype.kind == "f" else None
-        shaped = np.array(values).reshape([axes.sizes[dim] for dim in dims])
-        variables[name] = xr.Variable(dims, shaped, {"units": units} if units else {})
-
-    each = ("term", "state")
-    add("status", each, ["failed" if isinstance(cell, str) else "ok" for cell in cells])
-    add("message", each, [cell if isinstance(cell, str) else "" for cell in cells])
-    parts = {}
-    for name, like in (("spectrum", unknown), ("bb", reference.bb)):
-        own = [None if isinstance(cell, str) else getattr(cell, name) for cell in cells]
-        parts[name] = np.stack([_numbers(one, like) for one in own], axis=1)
-        kinds = [one.behaviour if one else "" for one in own]
-        add(
-            f"{name}_behaviour",
-            each,
-            np.where(variables["status"].values.ravel() == "ok", kinds, "failed"),
-        )
-
-    spectrum, bb = parts["spectrum"][..., :-2], parts["bb"][:, :, 0]
-    for index, part in enumerate(_PARTS):
-        add(f"spectrum_{part}", (*each, "frequency"), spectrum[index])
-        add(f"bb_{part}", (*each, "ell"), bb[index])
-    # The limit on a coherent part that was not found is no error of the line that is drawn.
-    for values in (spectrum, bb):
-        values[1] *= values[0].any(axis=1, keepdims=True) | ~values[2].any(axis=1, keepdims=True)
-    add("spectrum", (*each, "frequency"), np.hypot(spectrum[0], spectrum[2]))
-    add("spectrum_error", (*each, "frequency"), hypot_error(spectrum[::2], spectrum[1::2]))
-    add("bb", (*each, "ell"), np.maximum(bb[0], 0) + bb[2])
-    add("bb_error", (*each, "ell"), np.hypot(bb[1], bb[3]))
-
-    on_r, sigma_r = _on_r(analysis, reference, parts["bb"][:, :, 1])
-    fitted = np.concatenate([parts["spectrum"][..., -2:], on_r[..., None]], axis=2)
-    for index, name in enumerate(("bias", "bias_error", "added_error", "added_error_error")):
-        add(name, (*each, "parameter"), fitted[index])
-    add("sigma", ("parameter",), [*noise[-2:], sigma_r])
-    add("spectrum_noise", ("frequency",), noise[:-2])
-    add("spectrum_mu", ("frequency",), MU * fits.mu if fits else unknown[:-2])
-    add("spectrum_y", ("frequency",), Y * fits.y if fits else unknown[:-2])
-    add("bb_noise", ("ell",), reference.bb[0])
-    add("bb_tensor", ("ell",), R * maps.tensor)
-    add("bb_lensing", ("ell",), maps.lensing)
-    found = xr.Dataset(variables, axes.coords, _attrs(analysis, lines))
-    return found.assign(_totals(found.reset_coords(drop=True)))
+    names = ("noise", "mu", "y", "cleaned_mu", "cleaned_y")
+    spectra = np.full((len(names), ghz.size), np.nan)
+    if fits:
+        mu, y = (fits.band.channels.response(shape) for shape in (shapes.MU, shapes.Y))
+        cleaned, used = fits.weights[fits.cleaned], fits.band.used
+        signals = MU * mu[used], Y * y[used], MU * cleaned @ mu, Y * cleaned @ y
+        spectra = np.array([fits.band.depth[used] / np.sqrt(fits.time_s), *signals])
+    return xr.Dataset(
+        {
+            **{
+                f"spectrum_{name}": ("frequency", s) for name, s in zip(names, spectra, strict=True)
+            },
+            "bb_noise": ("ell", maps.noise[0]),
+            "bb_tensor": ("ell", R * maps.tensor),
+            "bb_lensing": ("ell", maps.lensing),
+            "sigma": ("parameter", list(sigma.values())),
+        },
+        {
+            "parameter": list(sigma),
+            "part": (
+                "parameter",
+                ["spectrum"] * len(columns.spectrum) + ["bb"] * len(columns.power),
+            ),
+            "frequency": ("frequency", ghz, {"units": "GHz"}),
+            "ell": (edges[:-1] + edges[1:] - 1) / 2,
+            "ell_min": ("ell", edges[:-1]),
+            "ell_max": ("ell", edges[1:] - 1),
+        },
+    )
 
 
-def quadrature(values: xr.DataArray) -> xr.DataArray:
-    """Return the quadrature sum of the terms that did not fail; NaN if all did."""
-    return (values**2).sum("term", min_count=1) ** 0.5
+def _line(analysis: Analysis, line: Line, reference: xr.Dataset) -> xr.Dataset:
+    states = [_state(analysis, outcome, reference) for outcome in (line.before, line.after)]
+    return xr.concat(states, "state")
+
+
+def _state(analysis: Analysis, outcome: Outcome | str, reference: xr.Dataset) -> xr.Dataset:
+    """Return one state of a line. What it cannot give is NaN."""
+    names = [f"{part}{suffix}" for part in _DIMS for suffix in _PARTS]
+    dims = {name: _DIMS[name.split("_")[0]] for name in names}
+    dims |= dict.fromkeys(("spectrum_cleaned", "spectrum_cleaned_error"), "frequency")
+    dims |= dict.fromkeys(_ON_PARAMETERS, "parameter")
+    values: dict[str, Floats] = {k: np.full(reference.sizes[d], np.nan) for k, d in dims.items()}
+    text = {
+        "status": "failed",
+        "message": outcome,
+        "spectrum_behaviour": "failed",
+        "bb_behaviour": "failed",
+    }
+    if isinstance(outcome, Outcome):
+        text |= {"status": "ok", "message": "", "bb_behaviour": outcome.bb.behaviour}
+        text["spectrum_behaviour"] = outcome.spectrum.behaviour if outcome.spectrum else ""
+        if (fits := analysis.distortions) and outcome.spectrum:
+            curves = _curves(outcome.spectrum, amplitudes=True)
+            values |= {f"spectrum{suffix}": curve[fits.raw] for suffix, curve in curves.items()}
+            values |= {f"spectrum_cleaned{s}": curves[s][fits.cleaned] for s in _PARTS[:2]}
+        values |= {f"bb{suffix}": c[0] for suffix, c in _curves(outcome.bb, False).items()}
+        parts = analysis.on_parameters(outcome)
+        numbers = parts.coherent, parts.coherent_error, *_amplitude(parts)
+        values |= dict(zip(_ON_PARAMETERS, numbers, strict=True))
+    return xr.Dataset({name: (dims[name], array) for name, array in values.items()} | text)
+
+
+def _amplitude(parts: Parts) -> tuple[Floats, Floats]:
+    random = np.sqrt(parts.variance)
+    return random, np.sqrt(parts.variance + parts.variance_error) - random
+
+
+def _curves(parts: Parts, amplitudes: bool) -> dict[str, Floats]:
+    """Return the size of a residual and its two parts, each with its error."""
+    random, random_error = (
+        _amplitude(parts) if amplitudes else (parts.variance, parts.variance_error)
+    )
+    coherent, error = parts.found * parts.coherent, parts.coherent_error
+    if not parts.found:
+        error = np.maximum(error, abs(parts.coherent))
+    # The limit on a coherent part that was not found is no error of the curve that is drawn.
+    drawn_error = error * (parts.found or not random.any())
+    if amplitudes:
+        size = np.hypot(coherent, random)
+        shares = np.divide([coherent, random], size, out=np.ones((2, size.size)), where=size > 0)
+        size_error = np.hypot(shares[0] * drawn_error, shares[1] * random_error)
+    else:
+        size, size_error = np.maximum(coherent, 0) + random, np.hypot(drawn_error, random_error)
+    return dict(zip(_PARTS, (size, size_error, coherent, error, random, random_error), strict=True))
 
 
 def _totals(found: xr.Dataset) -> dict[str, xr.DataArray]:
-    spectrum = quadrature(found.spectrum)
-    spread = quadrature(found.spectrum * found.spectrum_error) / spectrum.where(spectrum > 0)
-    totals = {
-        "spectrum_total": spectrum,
-        "spectrum_total_error": spread.fillna(quadrature(found.spectrum_error)),
-        # Amplitudes that add in quadrature have powers that add.
+    """Return the sums of the lines that did not fail. Coherent parts add with their signs."""
+
+    def spread(size: xr.DataArray, error: xr.DataArray) -> xr.DataArray:
+        total = quadrature(size)
+        return (quadrature(size * error) / total.where(total > 0)).fillna(quadrature(error))
+
+    coherent = found.spectrum_coherent.sum("term", min_count=1)
+    return {
+        "spectrum_total": (coherent**2 + quadrature(found.spectrum_random) ** 2) ** 0.5,
+        "spectrum_total_error": spread(found.spectrum, found.spectrum_error),
         "bb_total": found.bb.sum("term", min_count=1),
         "bb_total_error": quadrature(found.bb_error),
+        "bias_total": found.bias.sum("term", min_count=1),
+        "bias_total_error": quadrature(found.bias_error),
+        "added_error_total": quadrature(found.added_error),
+        "added_error_total_error": spread(found.added_error, found.added_error_error),
     }
-    totals = {k: v.assign_attrs(units=_UNITS[k.split("_")[0]]) for k, v in totals.items()}
-    return totals | {f"{name}_total": quadrature(found[name]) for name in ("bias", "added_error")}
 
 
-def _numbers(parts: Parts | None, like: Floats) -> Floats:
-    if parts is None:
-        return np.full((len(_PARTS), *like.shape), np.nan)
-    return np.array([getattr(parts, name) for name in _PARTS])
-
-
-def _on_r(analysis: Analysis, reference: Reference, bb: Floats) -> tuple[Floats, float]:
-    """Return the parts of r, given those of its bands as (part, cell, band), and its noise."""
-    noise = reference.bb[1]
-    weights, sigma = analysis.b_modes.r_weights(noise, reference.coverage)
-    level = noise + analysis.b_modes.lensing
-    share = weights * analysis.b_modes.tensor
-
-    def added(power: Floats) -> Floats:
-        # Each band's variance grows by (1 + x)². Written so that a tiny x keeps its digits.
-        x = power / level
-        lost = (x * (2 + x) / (1 + x) ** 2) @ share
-        return np.asarray(sigma * np.sqrt(lost / ((1 + x) ** -2.0 @ share)))
-
-    random = added(bb[2])
-    # The bands' errors are correlated, so they are added outright.
-    return np.array(
-        [bb[0] @ weights, bb[1] @ weights, random, added(bb[2] + bb[3]) - random]
-    ), sigma
-
-
-def _coords(lines: Sequence[Line], ghz: Floats, edges: Any) -> dict[str, Any]:
+def _coords(analysis: Analysis, lines: Sequence[Line]) -> dict[str, Any]:
+    coverages = [[analysis.coverage(line.mission, m) for m in analysis.modes] for line in lines]
+    scaled = [any(c.scans != c.full_scans for c in own) for own in coverages]
     return {
         "term": [line.term.name for line in lines],
-        "kind": ("term", ["effect" if line.term.effect else "correction" for line in lines]),
+        "kind": ("term", [line.term.kind for line in lines]),
         "corrections": ("term", ["+".join(c.key for c in line.term.corrections) for line in lines]),
         "scans": ("term", [line.scans for line in lines], {"long_name": "simulated in each run"}),
-        "scaled": ("term", [line.scaled for line in lines], {"long_name": "to the whole mission"}),
+        "repeats": ("term", [line.repeats for line in lines], {"long_name": "antithetic pairs"}),
+        "scaled": ("term", scaled, {"long_name": "to the whole mission"}),
+        "precise": ("term", [not line.failure and line.shortfall()[0] <= 1 for line in lines]),
         "state": list(STATES),
-        "parameter": list(PARAMETERS),
-        "frequency": ("frequency", ghz, {"units": "GHz"}),
-        "ell": (edges[:-1] + edges[1:] - 1) / 2,
-        "ell_min": ("ell", edges[:-1]),
-        "ell_max": ("ell", edges[1:] - 1),
-    }
-
-
-def _attrs(analysis: Analysis, lines: Sequence[Line]) -> dict[str, Any]:
-    return {
-        "days": analysis.options.days,
-        "cut_deg": analysis.options.cut_deg,
-        "bb_mode": analysis.map_mode,
-        "failed": ",".join(line.term.name for line in lines if line.failure),
     }

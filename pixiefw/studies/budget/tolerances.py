@@ -1,12 +1,9 @@
 """The largest value of a parameter that the science can bear."""
 
-import math
-import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from pixiefw.core.base.errors import ConfigError, PixiefwError, suggest
@@ -15,14 +12,9 @@ from pixiefw.core.storage.scratch import Scratch
 from pixiefw.core.storage.study import produce
 from pixiefw.readers.config import ConfigLike, load_config, naming
 from pixiefw.schema.config import Config
-from pixiefw.studies.budget.budgets import evaluate, labels, resources
+from pixiefw.studies.budget.budgets import labels, resources
+from pixiefw.studies.budget.search import Allowance, Search
 from pixiefw.studies.budget.sweeps import refuse_overridden
-from pixiefw.studies.budget.tables import PARAMETERS, STATES, quadrature
-
-_CLOSE = 0.95
-"""The search ends within this factor of the limit, in the share or in the value."""
-_MOST_TRIALS = 24
-_LONGEST_STEP = 100.0
 
 
 def tolerance(
@@ -40,114 +32,75 @@ def tolerance(
     overwrite: bool = False,
     progress: bool = False,
 ) -> xr.Dataset:
-    """Find the largest value that keeps both bias and added error under `share` of the error.
+    """Find the largest value that keeps both bias and added error under a share of the error.
 
-    `key` is a number in the config, such as ``"effects.periodic.amplitude_w"``, or an
-    effect's label, for a factor on its strength. `on` is ``"mu"``, ``"y"`` or ``"r"``. The
-    effects that count are the one that `key` names, or else all, or else `effects`.
+    Parameters
+    ----------
+    config
+        A preset's name, a file, a mapping or a `Config`.
+    key
+        A number in the config, such as ``"effects.periodic.amplitude_w"``, or an effect's
+        label, for a factor on its strength.
+    out
+        A folder. The dataset also becomes the group ``tolerance`` of its ``results.zarr``.
+    on
+        A parameter of the budget: ``"mu"``, ``"y"``, ``"r"`` or one of a listed estimator.
+    share
+        The allowed bias and added error, in units of that parameter's σ.
+    state
+        ``"corrected"`` or ``"uncorrected"``.
+    effects
+        The effects that count. Default: the one that `key` names, or else all.
+    workers, scheduler, overrides, overwrite, progress
+        As for `run`.
 
-    The dataset holds `value`, the budget that was run at that value, and every trial. With
-    `out` it becomes the group ``tolerance``. The other arguments are as for `budget`.
+    Returns
+    -------
+    xarray.Dataset
+        `value`, the budget that was run at that value, and every trial. The attribute `doubts`
+        says if the trials are not monotonic or are lost in noise.
+
+    Examples
+    --------
+    >>> found = pixiefw.tolerance("quick", "periodic", on="r")  # doctest: +SKIP
+    >>> float(found["value"]), found.doubts  # doctest: +SKIP
     """
-    for name, given, choices in (("on", on, PARAMETERS), ("state", state, STATES)):
-        if given not in choices:
-            raise ConfigError(f"{name} cannot be {given!r}. {suggest(given, choices)}")
-    if not 0 < share < math.inf:
-        raise ConfigError(f"share must be above zero, not {share}")
-    loaded = load_config(config, overrides)
+    allowance, loaded = Allowance(share, share, (on,), state), load_config(config, overrides)
     with naming(config):
-        start, at_value, owner = _knob(loaded, key)
+        start, at_value, owner = knob(loaded, key)
         only = labels(effects) or owner
         refuse_overridden(loaded, [key], only)
-        if on != "r" and "distortion" not in loaded.mission.modes:
-            raise ConfigError(f"{on} needs scans with the calibrator in; change mission.mode")
 
     def make(scratch: Scratch) -> xr.Dataset:
         at = resources(scratch, workers, scheduler)
-        trials: dict[float, tuple[xr.Dataset, float, float]] = {}
-
-        def measure(size: float) -> float:
-            value = math.copysign(size, start)
-            try:
-                changed = at_value(value)
-            except ValueError:  # out of the parameter's range
-                return math.nan
-            with naming(config):
-                found = evaluate(changed, only, at)
-            own = found.sel(state=state, parameter=on, term=found.kind == "effect")
-            if failures := list(filter(None, own.message.values)):
-                if not trials:
-                    raise PixiefwError(f"{key} = {value:.4g}: {failures[0]}")
-                return math.nan
-            bias, added = (float(quadrature(own[k]) / own.sigma) for k in ("bias", "added_error"))
-            trials[value] = found, bias, added
-            if progress:
-                print(f"{key} = {value:.4g}: {max(bias, added):.3g} of σ({on})", file=sys.stderr)
-            return max(bias, added)
-
+        search = Search(key, at_value, only, allowance, at, progress)
         try:
-            value = math.copysign(largest(measure, abs(start), share), start)
+            with naming(config):
+                value = search.run(start)
         except ArithmeticError as error:
             raise PixiefwError(f"no tolerance on {key} for {share:g} of σ({on}): {error}") from None
-        found, bias, added = trials[value]
-        return found.assign(
+        last, trials = search.trials[value], search.trials.values()
+        return last.budget.assign(
             value=value,
-            reached=max(bias, added),
-            trial_value=("trial", list(trials)),
-            trial_bias=("trial", [trial[1] for trial in trials.values()]),
-            trial_added_error=("trial", [trial[2] for trial in trials.values()]),
+            reached=share * last.worst.used,
+            reached_error=last.worst.figure.error,
+            trial_value=("trial", list(search.trials)),
+            trial_bias=("trial", [abs(trial.costs[0].figure.value) for trial in trials]),
+            trial_added_error=("trial", [trial.costs[1].figure.value for trial in trials]),
         ).assign_attrs(
             key=key,
             on=on,
             share=share,
             state=state,
-            limit="bias" if bias > added else "added_error",
+            limit=last.worst.kind,
+            doubts=search.doubts(value),
         )
 
     request = {"key": key, "on": on, "share": share, "state": state, "effects": only}
     return produce("tolerance", loaded, request, out, overwrite, make)
 
 
-def largest(measure: Callable[[float], float], start: float, limit: float) -> float:
-    """Return a value at which a rising `measure` was seen to be just under `limit`.
-
-    It steps along the power law through the last two trials, and bisects when that leaves
-    the bracket. `measure` gives NaN out of range. Raise ArithmeticError if there is no answer.
-    """
-    low, high, value = 0.0, math.inf, start
-    seen: dict[float, float] = {}
-    for trial in range(_MOST_TRIALS):
-        if not math.isnan(found := measure(value)):
-            seen[value] = found
-        low, high = (value, high) if found <= limit else (low, value)
-        if _CLOSE * limit <= found <= limit or (low >= _CLOSE * high and high in seen):
-            return low
-        if low >= _CLOSE * high:
-            raise ArithmeticError(f"it stays under that up to {low:.3g}, the most that can be run")
-        if len(seen) >= 4 and np.ptp(list(seen.values())) <= 1e-3 * min(seen.values()):
-            break
-        value = _next(seen, low, high, limit * (1 + _CLOSE) / 2, trial)
-    reached = f"{min(seen.values()):.3g} to {max(seen.values()):.3g}"
-    raise ArithmeticError(f"values from {min(seen):.3g} to {max(seen):.3g} give {reached}")
-
-
-def _next(seen: dict[float, float], low: float, high: float, aim: float, trial: int) -> float:
-    points = np.log([point for point in seen.items() if point[1] > 0][-2:])
-    guess = low * _LONGEST_STEP
-    if len(points):
-        rise = points[-1] - points[0]
-        slope = rise[1] / rise[0] if len(points) == 2 else 1.0
-        step = (math.log(aim) - points[-1, 1]) / max(slope, 1e-3)
-        reach = math.log(_LONGEST_STEP) * (1 if len(points) == 1 else 2)
-        guess = math.exp(points[-1, 0] + np.clip(step, -reach, reach))
-    closed = low > 0 and high < math.inf
-    # After the first few, every other trial bisects, so a step or a kink cannot stall it.
-    if low < guess < high and not (closed and trial > 3 and trial % 2):
-        return guess
-    return math.sqrt(low * high) if closed else low * _LONGEST_STEP or high / _LONGEST_STEP
-
-
-def _knob(config: Config, key: str) -> tuple[float, Callable[[float], Config], list[str] | None]:
+def knob(config: Config, key: str) -> tuple[float, Callable[[float], Config], list[str] | None]:
     """Return a key's present value, the config at any other, and the effect that it is of."""
     effects = {effect.key: effect for effect in config.effects}
     if effect := effects.get(key):

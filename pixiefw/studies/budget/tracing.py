@@ -5,19 +5,20 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 from pydantic import Field
 
+from pixiefw.core.base.arrays import Floats
 from pixiefw.core.design.instrument import Mode
+from pixiefw.core.design.mission import Mission
 from pixiefw.core.design.setup import Setup
 from pixiefw.core.extend.reducer import Mapper
+from pixiefw.core.reduce.measured import outside_galaxy
 from pixiefw.core.reduce.projection import Projection
-from pixiefw.core.reduce.ring import Ring, noise_variance
+from pixiefw.core.reduce.ring import Ring
 from pixiefw.core.reduce.sums import Binned, Sums
-from pixiefw.studies.budget.coverage import outside_galaxy, place, ring_sets
+from pixiefw.studies.budget.coverage import mapped, place, ring_sets
 
-NOISE = "noise_"
-"""With a mode: where a trace has the power of white noise after its corrections."""
+_PROBED_SPINS = 768
 
 
 class Tracer(Mapper):
@@ -25,7 +26,8 @@ class Tracer(Mapper):
 
     Its dataset has `spectra` on (cycle, channel), and `stokes` on (row, fit, Q U), with a
     row for each pixel of each set of rings. Both are sums over strokes. All strokes have the
-    same weight, flagged or not, so that the sky cancels between two runs.
+    same weight, flagged or not, so that the sky cancels between two runs. `draws_i` and
+    `draws_qu` hold sky-free values with the noise of one spin, as (draw, channel).
     """
 
     name = "budget_tracer"
@@ -34,14 +36,15 @@ class Tracer(Mapper):
     nside: int
     cut_deg: float
     map_mode: Mode
-    kelvin: Any = Field(exclude=True)
-    """(channel, fit) weights that give the CMB's amplitude, from channel 0."""
+    microkelvin: Any = Field(exclude=True)
+    """(channel, fit) weights that give the CMB's amplitude in µK, from channel 0."""
 
     def bin(self, ring: Ring) -> dict[str, Binned]:
         """Return the scan's sums."""
         setup, plan, mission = ring.setup, ring.plan, ring.setup.mission
         projection = Projection(setup, plan, self.nside, np.ones(mission.strokes_per_scan))
         kept = outside_galaxy(self.nside, self.cut_deg)[projection.pixels]
+        probed = plan.index in setup.once("budget_probes", lambda: probes(mission))
         found = {}
         if plan.mode == "distortion":
             weights = ring.detector_weights * ring.intensity_sign[:, None]
@@ -49,14 +52,20 @@ class Tracer(Mapper):
             maps = {name: (kept @ projection.sum_ring(v))[None] for name, v in values.items()}
             maps["strokes"] = (kept @ projection.strokes)[None]
             found[f"I/{plan.index // mission.cycle_scans}"] = Binned(1, np.zeros(1, int), maps)
+            if probed:
+                found["draws_i"] = _draws(ring, weights)
         if plan.mode == self.map_mode:
             weights = ring.detector_weights * ring.polarization_sign[:, None] / len(plan.sky_ports)
-            spectra = ring.moment(2, weights).real[..., : len(self.kelvin)]
-            q, u = map(projection.sum_ring, spectra @ self.kelvin)
+            q, u = map(
+                projection.sum_ring,
+                ring.moment(2, weights).real[..., : len(self.microkelvin)] @ self.microkelvin,
+            )
             projection.turn(2, q, u)
             maps = {"QU": np.stack([q, u], axis=2)[kept], "strokes": projection.strokes[kept]}
             key = f"QU/{_sets(setup)[place(mission, plan.index)]}"
             found[key] = Binned(self.nside, projection.pixels[kept], maps)
+            if probed:
+                found["draws_qu"] = _draws(ring, np.sqrt(2) * weights)
         return found
 
     def finish(self, sums: Mapping[str, Sums], setup: Setup) -> dict[str, xr.Dataset]:
@@ -81,34 +90,25 @@ class Tracer(Mapper):
             trace["cycle_set"] = "cycle", [_sets(setup)[place(setup.mission, i)] for i in starts]
             trace["cycle_strokes"] = "cycle", [s.read("strokes")[0] for s in cycles.values()]
             trace["spectra"] = ("cycle", "channel"), [s.read("I")[0] for s in cycles.values()]
-        for key in (key for key in sums if key.startswith(NOISE)):
-            trace[key] = ("draw", f"{key}_channel"), sums[key].totals["power"]
+        for name in ("draws_i", "draws_qu"):
+            if name in sums and sums[name].records:
+                draws = np.vstack([record["draws"] for record in sums[name].records])
+                trace[name] = (f"{name}_draw", f"{name}_channel"), draws
         return {"": trace}
 
 
-class NoiseMeter(Mapper):
-    """Measures the variance of one spin of I, and of Q or U, in each channel.
-
-    It also gives spin moment 3 as it is, where two runs can be compared draw by draw.
-    """
-
-    name = "budget_noise"
-
-    def bin(self, ring: Ring) -> dict[str, Binned]:
-        """Return the scan's `variance` and `moment`."""
-        variance = np.array([noise_variance(draws).real for draws in ring.stokes().noise_draws])
-        moment = ring.moment(3, ring.detector_weights * ring.intensity_sign[:, None])
-        return {ring.plan.mode: totals(variance=variance, moment=np.vstack(list(moment)))}
-
-    def finish(self, sums: Mapping[str, Sums], setup: Setup) -> dict[str, xr.Dataset]:
-        """Return nothing; the sums are read as they are made."""
-        return {}
-
-
-def totals(**arrays: NDArray[Any]) -> Binned:
-    """Return sums that belong to no pixel."""
-    return Binned(1, np.zeros(0, int), {}, arrays)
+def _draws(ring: Ring, weights: Floats) -> Binned:
+    draws = ring.noise_draws(weights.mean(axis=1)).real.astype(np.float32)
+    return Binned(1, np.zeros(0, int), {}, records={"draws": draws})
 
 
 def _sets(setup: Setup) -> dict[int, int]:
     return setup.once("budget_ring_sets", lambda: ring_sets(setup.mission))
+
+
+def probes(mission: Mission) -> list[int]:
+    """Return the first scans, whose noise a trace keeps."""
+    count = -(-_PROBED_SPINS // mission.spins_per_scan)
+    indices = mapped(mission)
+    own = ([i for i in indices if mission.plan(i).mode == mode] for mode in mission.modes)
+    return sorted(index for scans in own for index in scans[:count])

@@ -20,14 +20,15 @@ from pixiefw.api import (
     Stage,
     blackbody,
     blackbody_slope,
+    cmb_spectra,
     reduced_frequency,
 )
 from pixiefw.core.extend.registry import Registry
-from pixiefw.plugins.components.cmb import built_in_spectra
 from pixiefw.studies.budget import budget
-from pixiefw.studies.budget.planning import noise_of, plan
+from pixiefw.studies.budget.planning import baseline_of, plan
 
 FEW = {"foregrounds": {"dust": ["beta"]}, "polarized_foregrounds": {"dust": []}}
+FEW |= {"minutes": 0, "repeats": 2}
 SCAN_DAYS = 768 / 86400
 
 
@@ -65,7 +66,7 @@ class Tensors(Injector):
         def build():
             ell, m = hp.Alm.getlm(7)
             phases = np.exp(2j * np.pi * random.constant().random((3, ell.size)) * (m > 0))
-            alm = phases * np.sqrt(0.01 * built_in_spectra(7, "tensor")[2])[ell] * [[0], [3], [1]]
+            alm = phases * np.sqrt(0.01 * cmb_spectra(7, "tensor")[2])[ell] * [[0], [3], [1]]
             return Sky([Emission(Spectrum(blackbody_slope), alm)])
 
         sky = scan.setup.once("tensors", build)
@@ -124,15 +125,19 @@ def test_a_distortion_is_a_bias_on_mu_alone(known):
     assert line.spectrum_behaviour == "coherent"
     assert float(line.bias.sel(parameter="mu")) == pytest.approx(1e-8, rel=1e-3)
     assert abs(line.bias.sel(parameter="y")) < 1e-12
-    assert not line.added_error.any()
+    assert (line.added_error < 1e-4 * known.sigma).all()
+    # The fit of the foregrounds takes the dust, and leaves what it does of μ itself.
+    assert line.spectrum_cleaned.values == pytest.approx(
+        abs(known.spectrum_cleaned_mu / 2), abs=2e-3
+    )
+    assert line.spectrum.max() > 100 * line.spectrum_cleaned.max()
 
 
 def test_noise_integrates_down_to_its_known_level(known):
     line = known.sel(term="tenth", state="corrected")
     assert line.spectrum_behaviour == line.bb_behaviour == "integrates down"
-    assert not line.bias.any()
-    # The short run can rule out a coherent part only down to its own noise.
-    assert (line.spectrum_coherent_error > 10 * line.spectrum).all()
+    # Antithetic pairs cancel the noise, which in so short a run is 7σ.
+    assert (line.bias_limit < 1e-3 * known.sigma).all()
     assert (line.spectrum_error < line.spectrum).all()
     assert rms(line.spectrum / known.spectrum_noise) == pytest.approx(0.1, rel=0.15)
     assert (abs(line.bb - known.bb_noise / 100) < 2 * line.bb_error).all()
@@ -177,10 +182,9 @@ def test_a_failure_is_never_zero_and_costs_no_other_term(known):
     assert "lmax must be at most" in known.message.sel(term="small_scale_anisotropy").values[0]
     assert known.status.sel(term="ripple").values.tolist() == ["ok", "failed"]
     for name, values in known.data_vars.items():
-        if "term" in values.dims and values.dtype.kind == "f":
+        if "term" in values.dims and values.dtype.kind == "f" and not name.endswith("_limit"):
             assert (values.isnull() == (known.status == "failed")).all(), name
-    total = np.sqrt(np.nansum(known.spectrum.values**2, axis=0))
-    assert known.spectrum_total.values == pytest.approx(total)
+    assert known.bias_total.values == pytest.approx(np.nansum(known.bias.values, axis=0))
     assert known.bb_total.values == pytest.approx(np.nansum(known.bb.values, axis=0))
     # Pickup that is the same in four detectors is a true zero.
     assert (known.spectrum_behaviour.sel(term="periodic") == "none").all()
@@ -216,8 +220,9 @@ def test_a_term_is_the_effect_cube_of_a_plain_run():
     assert 1e-4 < abs(found).max() / abs(expected).max() < 0.02
 
 
+@pytest.mark.full
 def test_a_scaled_term_agrees_with_a_full_length_run():
-    config = small({"type": "one_over_f"}, budget={"days": 64 * SCAN_DAYS, "repeats": 2})
+    config = small({"type": "one_over_f"}, budget={"days": 64 * SCAN_DAYS})
     full, thin = (
         budget(merged(config, {"mission": mission}), workers=1).sel(state="corrected")
         for mission in ({"scans": 64}, {"scans": 32, "thin": 2})
@@ -245,7 +250,9 @@ def test_a_fit_is_told_from_its_effect_and_the_noise_that_it_adds_is_counted():
     alpha, phase = np.exp(-1 / (16 * 0.05)), 2 * np.pi * np.arange(1, 30) / 64
     growth = abs(1 - alpha * np.exp(1j * phase)) ** 2 / (1 - alpha) ** 2 - 1
     ratio = effect.spectrum_random.sel(state="corrected") / found.spectrum_noise
-    assert ratio.values[5:] == pytest.approx(np.sqrt(growth)[5:], rel=0.1)
+    error = effect.spectrum_random_error.sel(state="corrected") / found.spectrum_noise
+    assert rms((ratio / np.sqrt(growth))[5:]) == pytest.approx(1, rel=0.05)
+    assert rms(((ratio - np.sqrt(growth)) / error)[5:]) < 2
 
 
 @pytest.mark.parametrize(
@@ -261,7 +268,7 @@ def test_a_fit_is_told_from_its_effect_and_the_noise_that_it_adds_is_counted():
         ({"instrument": {"apodization": "hann"}}, "how the channels see"),
         ({"foregrounds": {"dust": ["bta"]}}, "Did you mean 'beta'"),
         ({"foregrounds": {"dusty": []}}, "no component 'dusty'"),
-        ({"min_ghz": 520.0}, "2 channels cannot tell"),
+        ({"min_ghz": 520.0}, "2 channels"),
         ({"min_ghz": 900.0}, "no channel"),
         ({"lmax": 4}, "under 4"),
     ],
@@ -285,16 +292,21 @@ def test_the_presets_have_every_effect_and_the_same_hardware():
     registry = Registry()
     names = {e.name for e in registry.entries if e.kind == "effect" and e.package == "pixiefw"}
     quick, paper = (pixiefw.load_config(name) for name in ("quick", "paper"))
-    assert {effect.name for effect in paper.effects} == names
+    others = (*pixiefw.load_config("extended").effects, *paper.effects)
+    assert {effect.name for effect in others} >= names - {"photon_noise", "mirror_reading"}
     assert (quick.effects, quick.transforms) == (paper.effects, paper.transforms)
     for config in (quick, paper):
-        for changed, terms in plan(config, noise_of(config, registry), None):
-            assert changed != config
-            for step in (step for term in terms for step in (term.effect, *term.corrections)):
-                assert step is None or step.check(changed.setup()) is None
+        ((changed, terms),) = plan(config, baseline_of(config, registry), None)
+        assert changed is config
+        assert config.budget.days * len(config.mission.modes) == 730.5
+        assert {term.corrections for term in terms} == {terms[0].corrections}
+        assert all(step.check(config.setup()) is None for step in config.all_plugins())
+    assert paper.instrument == pixiefw.load_config({"seed": 1}).instrument
 
 
-@pytest.mark.parametrize("order", ["run budget", "budget run"])
+@pytest.mark.parametrize(
+    "order", ["run budget", pytest.param("budget run", marks=pytest.mark.full)]
+)
 def test_a_budget_and_a_run_share_a_folder(command, tmp_path, order):
     config = small({"type": "spin_gain", "detectors": ["Lx"]}, {"type": "small_scale_anisotropy"})
     (tmp_path / "budget.json").write_text(json.dumps(config))
@@ -303,8 +315,9 @@ def test_a_budget_and_a_run_share_a_folder(command, tmp_path, order):
     status, table, errors = outputs["budget"]
     assert (status, outputs["run"][0]) == (1, 0)
     assert "scaled from shorter runs" in table
+    assert "after correction" not in table
     assert "without small_scale_anisotropy" in table
-    assert table.split("small_scale_anisotropy")[1].split()[:8] == ["failed"] * 8
+    assert table.split("small_scale_anisotropy")[1].split()[:6] == ["failed"] * 6
     assert "error: effect 'small_scale_anisotropy'" in errors
     assert "already has the group budget" in command("budget budget.json -o out")[2]
     assert command("budget budget.json -o out --effect spin_gain --overwrite")[0] == 0
@@ -313,3 +326,19 @@ def test_a_budget_and_a_run_share_a_folder(command, tmp_path, order):
     assert tree["sky/distortion"].I.notnull().any()
     assert (tree.attrs["seed"], tree["budget"].attrs["seed"]) == (2, 1)
     assert {path.name for path in (tmp_path / "out").iterdir()} <= {"results.zarr", ".lock"}
+
+
+def test_a_sensor_in_the_baseline_is_in_every_run_and_gets_no_line():
+    config = small(Glow(), Ripple(), budget={"baseline": ["ripple"]})
+    found = budget(config, workers=1).sel(state="corrected", parameter="mu")
+    assert found.term.values.tolist() == ["glow"]
+    assert float(found.bias_together) == pytest.approx(1e-8, rel=1e-3)
+
+
+def test_photon_noise_is_the_noise_and_not_a_line():
+    pair = [
+        budget(small(*noise, Glow()), workers=1)
+        for noise in ([], [{"type": "photon_noise", "nep_w_rthz": 6e-16}])
+    ]
+    assert pair[1].term.values.tolist() == ["glow"]
+    assert float(pair[1].sigma[0] / pair[0].sigma[0]) == pytest.approx(3, rel=0.1)

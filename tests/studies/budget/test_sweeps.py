@@ -9,15 +9,19 @@ from distributed import LocalCluster
 from helpers import NO_SKY, WHITE, merged, tiny
 
 import pixiefw
-from pixiefw.studies.budget import budget, paired_runs, sweep, tolerance
+from pixiefw.api import Injector, Stage
+from pixiefw.studies.budget import budget, paired_runs, requirements, sweep, tolerance
+from pixiefw.text import number
 
 PICKUP = {"type": "periodic", "detectors": ["Lx"], "phase_deg": 45}
+ALL_RINGS = {"scans": 4, "orbit_days": 8 * 768 / 86400}
 AMPLITUDE = "effects.periodic.amplitude_w"
 
 
 def small(*effects, **changes):
-    plain = {"foregrounds": {}, "polarized_foregrounds": {}, "repeats": 2}
-    return merged(tiny(source=NO_SKY, budget=plain, effects=list(effects)), changes)
+    plain = {"foregrounds": {}, "polarized_foregrounds": {}, "repeats": 2, "minutes": 0}
+    config = tiny(source=NO_SKY, budget=plain, effects=list(effects), mission={"scans": 4})
+    return merged(config, changes)
 
 
 def test_a_grid_is_labelled_and_each_point_is_its_own_budget():
@@ -91,6 +95,70 @@ def test_a_tolerance_is_confirmed_by_a_budget_at_that_value(command, tmp_path):
     assert 0.95 * 0.3 <= abs(again.bias.item()) / again.sigma <= 0.3
 
 
+class Beat(Injector):
+    """Pickup whose size rises and falls with its parameter."""
+
+    name = "beat"
+    stage = Stage.NOISE
+    strength = ("size",)
+    size: float = 1.0
+
+    def apply(self, scan, random):
+        watts = 1e-23 * (self.size / 100 if self.size > 2 else 5 * self.size)
+        scan.power_w[0] += (
+            scan.plan.sky_sign * watts * np.cos(4 * np.pi * scan.setup.stroke_position)
+        )
+
+
+def test_a_search_that_is_not_monotonic_says_so():
+    found = tolerance(small(Beat(), mission=ALL_RINGS), "beat", share=3.0, workers=1)
+    assert "not monotonic" in found.doubts
+
+
+def test_requirements_share_the_allowance_and_are_confirmed_together(command, tmp_path):
+    config = small(
+        PICKUP, Beat(size=1e-3), {"type": "periodic", "label": "common"}, mission=ALL_RINGS
+    )
+    (tmp_path / "c.json").write_text(json.dumps(config))
+    status, text, _ = command("tolerance c.json --all --share 0.3 -o out --workers 1")
+    found = pixiefw.open_results(tmp_path / "out")["requirements"].to_dataset()
+    assert (status, found["verdict"]) == (0, "confirmed")
+    assert found.limited_by.sel(effect="periodic") == "bias on r"
+    assert f"amplitude_w = {number(2e-18 * float(found.factor.sel(effect='periodic')))}" in text
+    # Pickup that is the same in all detectors cancels, so no size of it is too large.
+    assert "common: No limit was found" in text
+    assert float(found.bias.sel(parameter="r")) == pytest.approx(0.1, rel=0.06)
+    assert float(abs(found.bias[:2]).max()) == pytest.approx(0.1, rel=0.06)
+    assert command("tolerance c.json periodic --all")[0] == command("tolerance c.json")[0] == 2
+
+
+class Echo(Injector):
+    """Amplifies the pickup of `Loud` a hundred times, and does nothing alone."""
+
+    name = "echo"
+    stage = Stage.READOUT
+
+    def apply(self, scan, random):
+        scan.power_w[0] += 99 * scan.housekeeping.pop("pickup_w", 0.0)
+
+
+class Loud(Beat):
+    name = "loud"
+
+    def apply(self, scan, random):
+        before = scan.power_w[0].copy()
+        Beat(size=3.0).apply(scan, random)
+        scan.power_w[0] = before + (added := self.size * 1e3 * (scan.power_w[0] - before))
+        scan.housekeeping["pickup_w"] = added
+
+
+def test_limits_that_hold_alone_but_not_together_are_not_confirmed():
+    found = requirements(small(Loud(), Echo(), mission=ALL_RINGS), on="mu", workers=1)
+    assert found["verdict"] == "exceeded"
+    assert abs(found.bias.item()) == pytest.approx(100 * 0.05, rel=0.06)
+    assert "no strength" in found.doubts.sel(effect="echo").item()
+
+
 @pytest.mark.parametrize(
     ("key", "options", "message"),
     [
@@ -110,11 +178,17 @@ def test_bad_tolerances_are_refused(key, options, message):
 @pytest.mark.parametrize(
     ("line", "hold", "call", "left"),
     [
-        ("budget", "pixiefw.studies.budget.paired_runs.simulate", 3, 1),
-        ("sweep --vary seed=1,2", "pixiefw.studies.budget.paired_runs.simulate", 5, 2),
+        ("budget", "pixiefw.studies.budget.paired_runs.simulate", 7, 3),
+        pytest.param(
+            "sweep --vary seed=1,2",
+            "pixiefw.studies.budget.paired_runs.simulate",
+            14,
+            5,
+            marks=pytest.mark.full,
+        ),
         pytest.param("budget", "pixiefw.core.storage.store.write", 1, 0, marks=pytest.mark.full),
         pytest.param(
-            "budget", "pixiefw.core.storage.scratch._commit", 4, 2, marks=pytest.mark.full
+            "budget", "pixiefw.core.storage.scratch._commit", 6, 6, marks=pytest.mark.full
         ),
     ],
 )

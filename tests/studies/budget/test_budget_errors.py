@@ -1,0 +1,202 @@
+"""The budget's errors, its choice of scans, and the parameters that estimators give it."""
+
+import numpy as np
+import pytest
+from helpers import NO_SKY, merged, tiny
+
+import pixiefw
+from pixiefw.api import (
+    Estimate,
+    Estimator,
+    Injector,
+    Light,
+    Spectrum,
+    SpectrumEstimator,
+    Stage,
+    blackbody_slope,
+)
+from pixiefw.studies.budget import budget, tolerance
+
+BARE = {"foregrounds": {}, "polarized_foregrounds": {}, "minutes": 0, "repeats": 2}
+SIGMA_W = 2e-16 * np.sqrt(8)
+"""The noise of one sample, at 16 samples a second."""
+
+
+def small(*effects, **changes):
+    return merged(tiny(source=NO_SKY, budget=BARE, effects=list(effects)), changes)
+
+
+class Rounding(Injector):
+    """An analogue-to-digital converter."""
+
+    name = "rounding"
+    stage = Stage.READOUT
+    strength = ("step_w",)
+    step_w: float = SIGMA_W
+
+    def apply(self, scan, random):
+        scan.power_w[:] = self.step_w * np.round(scan.power_w / self.step_w)
+
+
+def _bump(ghz):
+    return np.exp(-(((ghz - 300) / 40) ** 2))
+
+
+class Bump(Injector):
+    """A bump in the sky's spectrum, whose height in Jy/sr may vary with longitude."""
+
+    name = "bump"
+    stage = Stage.OPTICS
+    strength = ("jy_sr",)
+    jy_sr: float = 3.0
+    contrast: float = 0.0
+
+    def apply(self, scan, random):
+        height = self.jy_sr * (1 + self.contrast * np.sin(1e4 * scan.plan.longitude_rad**2))
+        light = Spectrum(lambda ghz: height * _bump(ghz))
+        scan.light.extend(Light(light, port) for port in scan.plan.sky_ports)
+
+
+class Doubler(Injector):
+    """Doubles the light that other effects add."""
+
+    name = "doubler"
+    stage = Stage.OPTICS
+    place_in_stage = 1
+
+    def apply(self, scan, random):
+        scan.light.extend(
+            light
+            for light in list(scan.light)
+            if light.spectrum.continuum(np.ones(1)) < 1e-9
+            and light.spectrum.continuum(np.array([300.0])) > 0
+        )
+
+
+class Decay(SpectrumEstimator):
+    name = "decay"
+
+    def signals(self):
+        return {"height": Spectrum(_bump)}
+
+
+class Channel(Estimator):
+    """One channel, with nothing but `estimate`."""
+
+    name = "channel"
+    stokes = "I"
+
+    def estimate(self, cubes):
+        cube, band = cubes["distortion"], slice(16, 17)
+        mean = cube.read("I", band) @ cube.time_s / cube.time_s.sum()
+        return Estimate(("mu",), mean, cube.covariance("I", band) / cube.time_s.sum(), 0.0, 0)
+
+
+class Blind(Channel):
+    name = "blind"
+    stokes = "QU"
+
+    def estimate(self, cubes):
+        return Estimate(("angle",), np.zeros(1), np.eye(1), 0.0, 0)
+
+
+def test_a_dithered_adc_adds_its_step_over_root_twelve_and_no_bias():
+    found = budget(small(Rounding(), mission={"scans": 32}, budget={"repeats": 3}), workers=1)
+    line = found.sel(term="rounding", state="corrected")
+    assert line.spectrum_behaviour == line.bb_behaviour == "integrates down"
+    assert float(np.sqrt(np.mean((line.spectrum / found.spectrum_noise) ** 2))) == pytest.approx(
+        12**-0.5, rel=0.15
+    )
+    assert (
+        abs(line.added_error / found.sigma - 12**-0.5) < 2.5 * line.added_error_error / found.sigma
+    )[:2].all()
+    assert (abs(line.bias) < 2.5 * line.bias_error).all()
+
+
+@pytest.mark.full
+def test_the_tolerance_of_an_adc_is_set_by_its_noise_and_says_what_it_could_not_check():
+    config = small(Rounding(), mission={"scans": 16}, budget={"repeats": 3})
+    found = tolerance(config, "effects.rounding.step_w", share=0.1, workers=1)
+    assert found.limit == "added_error"
+    assert float(found["value"]) == pytest.approx(0.1 * 12**0.5 * SIGMA_W, rel=0.35)
+    assert "simulation at this value: the bias on μ" in found.doubts
+
+
+def test_a_coherent_signal_gives_the_bias_of_least_squares():
+    config = small(
+        Bump(),
+        mission={"scans": 4, "orbit_days": 8 * 768 / 86400},
+        budget={"ridge": 0.0},
+        instrument={"apodization": "none"},
+    )
+    found = budget(config, workers=1).sel(term="bump", state="corrected")
+    # With no window and no foregrounds the channels are independent, and sample the spectra.
+    ghz, sigma = found.frequency.values, found.spectrum_noise.values
+    x, slope = ghz / 56.78, 2.725 * blackbody_slope(ghz)
+    design = np.array([slope * (0.4561 - 1 / x), slope * (x / np.tanh(x / 2) - 4), slope]) / sigma
+    expected = np.linalg.lstsq(design.T, 3 * _bump(ghz) / sigma)[0]
+    assert found.bias.values[:2] == pytest.approx(expected[:2], rel=0.03)
+    assert (found.bias_error < 1e-3 * abs(found.bias))[:2].all()
+
+
+def test_other_estimators_get_their_own_columns_and_tolerances():
+    decay = Decay(model="linear", foregrounds={})
+    config = small(Bump(), estimators=[decay, Channel(), Blind()], mission={"scans": 2})
+    found = budget(config, workers=1).sel(term="bump", state="corrected")
+    assert found.parameter.values.tolist() == ["mu", "y", "r", "height", "channel.mu"]
+    assert found.bias.values[3:] == pytest.approx([3, 3 * _bump(16 * 19.212)], rel=0.03)
+    assert "blind has no column" in found.notes
+    limit = tolerance(config, "effects.bump.jy_sr", on="height", share=0.5, workers=1)
+    assert float(limit["value"] / found.sigma.sel(parameter="height")) == pytest.approx(
+        0.49, abs=0.02
+    )
+
+
+def test_biases_add_with_their_signs_and_effects_that_interact_show_together():
+    config = small(Bump(), Bump(label="dip", jy_sr=-1.0), Doubler(), mission={"scans": 2})
+    found = budget(config, workers=1).sel(state="corrected", parameter="mu")
+    unit = float(found.bias.sel(term="bump")) / 3
+    assert float(found.bias_total) == pytest.approx(2 * unit, rel=1e-3)
+    assert float(found.bias_together) == pytest.approx((2 * 3 - 1) * unit, rel=1e-3)
+
+
+def test_a_line_takes_scans_until_it_is_precise_or_time_is_up():
+    config = small(
+        Bump(jy_sr=300.0, contrast=0.5),
+        Bump(label="even"),
+        budget={"minutes": 5, "together": False},
+    )
+    config["mission"] = {
+        "spins_per_scan": 8,
+        "orbit_days": 72 * 384 / 86400,
+        "days": 36 * 384 / 86400,
+    }
+    found, hurried = (budget(config, overrides={"budget.minutes": m}, workers=1) for m in (5, 0))
+    assert found.scans.values.tolist() == [36, 16]
+    assert found.precise.all()
+    assert hurried.scans.values.tolist() == [16, 16]
+    assert hurried.precise.values.tolist() == [False, True]
+    assert (abs(hurried.bias - found.bias) < 3 * hurried.bias_error)[0, :, :2].all()
+
+
+@pytest.mark.full
+def test_lines_scatter_over_seeds_as_their_errors_say():
+    effects = [Rounding(), Bump(contrast=0.5), {"type": "one_over_f"}]
+    effects.append({"type": "cosmic_ray", "rate_hz": 0.2})
+    config = small(*effects, budget={"repeats": 3, "together": False}, map={"nside": 4})
+    config["mission"] = {
+        "spins_per_scan": 16,
+        "orbit_days": 1024 * 768 / 86400,
+        "days": 512 * 768 / 86400,
+    }
+    found = pixiefw.sweep(config, {"seed": range(20)}, workers=1).sel(state="corrected")
+    for name, terms in (
+        ("bias", ["rounding", "bump", "cosmic_ray"]),
+        ("added_error", ["rounding", "one_over_f", "cosmic_ray"]),
+    ):
+        own = found.sel(term=terms)
+        ratio = own[name].std("seed", ddof=1) / (own[f"{name}_error"] ** 2).mean("seed") ** 0.5
+        print((own[name] / own.sigma).mean("seed").to_pandas())
+        print(name, ratio.to_pandas().round(2), sep="\n")
+        assert (ratio < 1.5).all()
+        assert (ratio.sel(parameter=["mu", "y"]) > 1 / 1.5).all()
