@@ -18,7 +18,7 @@ _SETTLED = 40.0
 class Temperatures:
     """Each surface relaxes exponentially towards its setpoint plus a control error."""
 
-    def __init__(self, setup: Setup, plan: ScanPlan, seed: int, sign: int) -> None:
+    def __init__(self, setup: Setup, plan: ScanPlan, seed: int, sign: int = 1) -> None:
         self._setup, self._plan = setup, plan
         self._random = Random(seed, "thermal", plan.index, sign=sign)
         thermal, mission = setup.thermal, setup.mission
