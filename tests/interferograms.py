@@ -45,7 +45,9 @@ class Case:
             misses = abs(abs(found.spectrum.values) - abs(true)) / found.spectrum_error.values
         pulls = {"zero": (1e3 * found.zero_path_m - self.zero_mm) / 1e3 / found.zero_path_m_error}
         if found.phase != "none":
-            pulls["spectrum"] = misses[3:].max()
+            # Far below the band, a drift cannot be told from a signal.
+            lowest_ghz = self.ghz[self.spectrum > self.spectrum.max() / 5].min() / 2
+            pulls["spectrum"] = misses[3:][found.frequency.values[3:] > lowest_ghz].max()
         if "lag_m" in found:
             pulls["lag"] = (1e3 * found.lag_m - self.lag_mm) / 1e3 / found.lag_m_error
         return {name: float(pull) for name, pull in pulls.items()}

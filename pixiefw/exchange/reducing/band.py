@@ -8,7 +8,7 @@ from scipy.ndimage import uniform_filter1d
 
 from pixiefw.core.base.arrays import Bools, Complexes, Floats
 from pixiefw.core.base.errors import ConfigError
-from pixiefw.exchange.reducing.window import Window
+from pixiefw.exchange.reducing.window import SURELY, Window
 
 _DETECTED = 5.0
 _DRIFT_CHANNELS = 3
@@ -17,8 +17,7 @@ _DRIFT_CHANNELS = 3
 def detected(amplitude: Floats, noise: Floats) -> Bools:
     """Return which channels stand above the noise. Raise ConfigError if none clearly does."""
     ratio = np.where(np.arange(noise.size) < _DRIFT_CHANNELS, 0, amplitude / noise)
-    # The noise is itself measured, so among many channels a few pass the threshold by chance.
-    if ratio.max() < 1.6 * _DETECTED:
+    if ratio.max() < SURELY:
         raise ConfigError("no channel stands above the noise; is that the signal's column?")
     return ratio > _DETECTED
 
@@ -27,7 +26,7 @@ def main_band(amplitude: Floats, strong: Bools) -> tuple[int, int, int]:
     """Return the peak, and the ends of the run over a fifth of it, across narrow dips."""
 
     def run_around(peak: int) -> tuple[int, int, int]:
-        above = np.flatnonzero(amplitude >= amplitude[peak] / 5)
+        above = np.flatnonzero(strong & (amplitude >= amplitude[peak] / 5))
         runs = np.split(above, 1 + np.flatnonzero(np.diff(above) > 1 + above[:-1] / 5))
         return next((peak, run[0], run[-1]) for run in runs if peak in run)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from pixiefw.core.base.errors import ConfigError, suggest
 from pixiefw.core.base.spectrum import LIGHT_M_S
-from pixiefw.exchange.reducing.strokes import FEWEST_SAMPLES, Stroke, split_strokes
+from pixiefw.exchange.reducing.strokes import FEWEST_SAMPLES, Stroke, misread, split_strokes
 from pixiefw.readers.header import unit_symbol
 from pixiefw.readers.table import read_table
 
@@ -38,7 +38,7 @@ def read_strokes(
     metres: float,
     columns: Sequence[str] | None,
 ) -> tuple[list[Stroke], int]:
-    """Return the strokes, and the number of rows that lack a value."""
+    """Return the strokes, and the number of rows that lack a value or have a misread delay."""
     delays, signals = ([own] if isinstance(own, str) else list(own) for own in (delay, signal))
     if len(delays) != len(signals) or not delays:
         raise ConfigError("name one signal column for each delay column")
@@ -54,6 +54,8 @@ def read_strokes(
             raise ConfigError(f"{path}: the unit {unit!r} contradicts the header's {stated!r}")
         values = np.array([table.column(key, gaps=True) for key in keys])
         good = np.isfinite(values).all(axis=0)
+        if good.any():
+            good[good] = ~misread(values[0, good])
         # A pair of columns may be shorter than the table.
         missing += int(np.count_nonzero(~np.trim_zeros(good)))
         found = split_strokes(values[0, good] * metres, values[1, good]) if good.any() else []
@@ -62,5 +64,7 @@ def read_strokes(
                 f"{path}: column {pair[0]!r} has no stroke of {FEWEST_SAMPLES} samples or more; "
                 "is it the delay?"
             )
+        if not np.ptp(values[1, good]):
+            raise ConfigError(f"{path}: column {pair[1]!r} is constant; is it the signal?")
         strokes += found
     return strokes, missing

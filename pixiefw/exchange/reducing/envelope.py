@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
-from scipy.ndimage import maximum_filter1d, uniform_filter1d
+from scipy.ndimage import maximum_filter1d
 
 from pixiefw.core.base.arrays import Floats
 from pixiefw.core.base.errors import ConfigError
-from pixiefw.exchange.reducing.strokes import Stroke
+from pixiefw.exchange.reducing.prediction import FADE, continued
+from pixiefw.exchange.reducing.strokes import FEWEST_SAMPLES, Stroke
 
 
 class Burst(NamedTuple):
@@ -22,6 +23,13 @@ class Burst(NamedTuple):
     delay_m: Floats
     height: Floats
     """The envelope at those delays, over its peak."""
+
+    @property
+    def side_lobe(self) -> float:
+        """The most by which the envelope rises again, away from its peak."""
+        return float(
+            np.max(self.height - _lowest_on_the_way(self.height, int(self.height.argmax())))
+        )
 
     def beyond(self, reach_m: float) -> float:
         """Return the greatest height at this distance from the centre, or further."""
@@ -61,13 +69,19 @@ def _mean(strokes: list[Stroke]) -> tuple[Floats, Floats, Floats]:
     for stroke in strokes:
         for piece in stroke.pieces:
             own = slice(*np.searchsorted(delay_m, stroke.delay_m[piece][[0, -1]]))
-            if (values := stroke.curve(delay_m[own])).size > 4:
-                x = np.arange(values.size)
-                values -= np.polynomial.Polynomial.fit(x, values, 1)(x)
+            if (values := stroke.curve(delay_m[own])).size >= FEWEST_SAMPLES // 2:
+                values -= _drift(values)
                 signal[own] += values
                 slope[own] += np.gradient(values)
                 count[own] += 1
     return delay_m, signal / np.maximum(count, 1), slope / np.maximum(count, 1)
+
+
+def _drift(values: Floats) -> Floats:
+    """Return a cubic through the medians of 12 stretches, which a glitch hardly moves."""
+    index = np.arange(values.size)
+    medians = ([np.median(part) for part in np.array_split(own, 12)] for own in (index, values))
+    return np.asarray(np.polynomial.Polynomial.fit(*medians, 3)(index))
 
 
 def _envelope(slope: Floats) -> tuple[Floats, float]:
@@ -75,16 +89,24 @@ def _envelope(slope: Floats) -> tuple[Floats, float]:
 
     The slope is used because drifts are weak in it. Channels that hold only noise are left out.
     """
-    size = fft.next_fast_len(2 * slope.size)
-    waves = fft.rfft(slope, size)
+    size = fft.next_fast_len(2 * (slope.size + FADE))
+    waves = fft.rfft(continued(slope), size)
     cycles = np.arange(waves.size) / size
-    power = uniform_filter1d(abs(waves) ** 2, 9)
+    power = np.convolve(abs(waves) ** 2, np.ones(9), "same")
     # White noise in the signal has this shape in its slope.
     shape = np.maximum(np.sin(2 * np.pi * cycles), 0.5 * (cycles > 0.25) + 1e-3) ** 2
     floor = np.minimum(10 * np.quantile(power / shape, 0.25) * shape, power.max() / 4)
     waves *= np.maximum(1 - floor / np.maximum(power, 1e-300), 0)
     mean_cycles = np.average(cycles, weights=abs(waves) ** 2 + 1e-300)
-    return abs(fft.ifft(waves, size))[: slope.size], float(1 / max(mean_cycles, 1 / slope.size))
+    return abs(fft.ifft(waves, size))[FADE : FADE + slope.size], float(
+        1 / max(mean_cycles, 1 / slope.size)
+    )
+
+
+def _lowest_on_the_way(height: Floats, peak: int) -> Floats:
+    """Return the lowest height between the peak and each sample."""
+    below, above = (np.minimum.accumulate(side) for side in (height[peak::-1], height[peak:]))
+    return np.concatenate([below[:0:-1], above])
 
 
 def _refuse_two_bursts(delay_m: Floats, signal: Floats, height: Floats, width: int) -> None:
@@ -93,11 +115,8 @@ def _refuse_two_bursts(delay_m: Floats, signal: Floats, height: Floats, width: i
     quiet = 3 * np.median(height) + 1e-3 * height[peak]
     # The main burst ends at the first stretch that is quiet, relative to the other burst.
     smooth = maximum_filter1d(height, max(3, min(width, height.size // 32)))
-    index = np.arange(height.size)
-    between = np.r_[
-        np.minimum.accumulate(smooth[peak::-1])[:0:-1], np.minimum.accumulate(smooth[peak:])
-    ]
-    image = 2 * peak - index
+    between = _lowest_on_the_way(smooth, peak)
+    image = 2 * peak - np.arange(height.size)
     seen = (image >= 0) & (image < height.size)
     mirror = np.where(seen, maximum_filter1d(height, 2 * width + 1)[image * seen], 0)
     lone = height * ((height > 3 * quiet) & (height > 6 * between) & (height > 4 * mirror))
@@ -106,6 +125,6 @@ def _refuse_two_bursts(delay_m: Floats, signal: Floats, height: Floats, width: i
     one_signed = abs(near.sum()) > 0.6 * abs(near).sum()
     if lone.max() > (0 if one_signed else height[peak] / 2):
         raise ConfigError(
-            f"the signal has two bursts, at {delay_m[peak] * 1e3:.4g} and "
-            f"{delay_m[lone.argmax()] * 1e3:.4g} mm; if one is a glitch, empty its cells"
+            f"the signal has two bursts, at {round(delay_m[peak] * 1e3, 6):.4g} and "
+            f"{round(delay_m[lone.argmax()] * 1e3, 6):.4g} mm; if one is a glitch, empty its cells"
         )

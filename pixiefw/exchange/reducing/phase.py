@@ -234,5 +234,9 @@ def _choose_fringe(fit: _Fit) -> tuple[_Solution, bool]:
         values[1] += np.pi
     turns = float(values @ fit.at_mean - k * centre_m) / np.pi
     known = k * error_m < 0.3 and k * spread_m < 0.6 and abs(turns - round(turns)) < 0.3
+    # Dispersion that starts at zero frequency turns the whole band, and can mimic a change of sign.
+    turned_rad = spread_m * k**2 / 2 / math.sqrt(fit.core.power @ (fit.core.k - k) ** 2)
+    is_negative = round(turns) % 2 == 1
+    known &= not (is_negative and turned_rad > 1)
     values[1] -= np.pi * (round(turns) if known else 2 * round(turns / 2))
     return fit.solve(values, 1), bool(known)

@@ -94,7 +94,10 @@ def reduce(
         found = align(strokes, given_m, half_width and half_width * metres)
         result = analyse(found, apodization, speed and speed * metres)
     except ConfigError as error:
-        raise ConfigError(f"{table}: {error}") from None
+        hint = ""
+        if removed := sum(len(stroke.glitches_m) for stroke in strokes):
+            hint = f" (glitches removed: {removed}; turn deglitch off to keep them)"
+        raise ConfigError(f"{table}: {error}{hint}") from None
     used = found.window.strokes
     glitches_m = [delay_m for stroke in used for delay_m in stroke.glitches_m]
     result = result.assign_attrs(

@@ -36,20 +36,7 @@ def analyse(found: Alignment, apodization: str, speed_m_s: float | None) -> xr.D
 
     strong = detected(amplitude, noise)
     peak, low, high = main_band(amplitude, strong)
-    # What is not symmetric in the interferogram adds as much to the real part as to the other.
-    odd = np.maximum(uniform_filter1d(mean.imag**2, 9) - 4 * paired_noise**2, 0)
-    lost = abs(paired).mean(axis=0) - abs(paired.mean(axis=0))
-    lost = lost * strong + amplitude * np.minimum((k * found.scatter_m) ** 2 / 2, 1)
-    variance = noise**2 + window.noise(window.excess_noise(weights), weights) ** 2 + odd + lost**2
-    if fitted and window.short_m:
-        for mode in fitted.modes @ fitted.basis(window.fine_k):
-            variance += window.transform(1j * mode * waves.mean(axis=0), weights).real ** 2
-        variance += (fitted.error_rad**2 * amplitude) ** 2
-    if fitted:
-        # The correction of a bent phase needs samples from beyond the end of the scan.
-        smooth = abs(paired).mean(axis=0)
-        shape = amplitude[peak] * (0.1 + smooth / smooth[peak]) / (3 if window.short_m else 10)
-        variance += (found.cut_off * min(fitted.bend_rad, 1) * shape) ** 2
+    error = np.hypot(noise, _further_error(found, means, paired, paired_noise, waves, weights))
     blank = 1.0 if fitted or not phase else np.nan
     spectra = {
         "spectrum": mean.real * blank,
@@ -83,7 +70,7 @@ def analyse(found: Alignment, apodization: str, speed_m_s: float | None) -> xr.D
             scalars["lag_s"] = window.lag_m / speed_m_s
             scalars["lag_s_error"] = found.lag_error_m / speed_m_s
         status = {"status": "tested", "reason": ""}
-    spectra["spectrum_error"] = np.sqrt(variance) * blank
+    spectra["spectrum_error"] = error * blank
     spectra["phase_rad"] = k * fitted.shift_m - fitted(k) if fitted else np.full(k.size, np.nan)
     scalars["dispersion_m"] = fitted.spread_m if fitted else np.nan
     return xr.Dataset(
@@ -91,6 +78,41 @@ def analyse(found: Alignment, apodization: str, speed_m_s: float | None) -> xr.D
         {"frequency": ("frequency", ghz, {"units": "GHz"})},
         status | {"phase": phase.kind if phase else "given"},
     )
+
+
+def _further_error(
+    found: Alignment,
+    means: Complexes,
+    paired: Complexes,
+    paired_noise: Floats,
+    waves: Complexes,
+    weights: Floats,
+) -> Floats:
+    """Return the error of the spectrum beyond the steady noise."""
+    window, phase = found.window, found.phase
+    amplitude, smooth = abs(means).mean(axis=0), abs(paired).mean(axis=0)
+    # A fault in the samples adds as much to the spectrum as to the two things that should be zero:
+    # the imaginary part, and the difference between the directions.
+    stray = paired.mean(axis=0).imag ** 2 + (paired[0] - paired[-1]).real ** 2 / 4
+    errors = [
+        np.sqrt(np.maximum(uniform_filter1d(stray, 9) - 6 * paired_noise**2, 0)),
+        # The samples near the zero path put all their error in the real part.
+        math.sqrt(2) * window.noise(window.excess_noise(weights), weights),
+        np.max(amplitude * window.strokes[0].resampling_error(window.k, window.centre_m)) / 2,
+        # Strokes that disagree in phase have a lower mean.
+        (smooth - abs(paired.mean(axis=0))) * (smooth > 5 * paired_noise),
+        amplitude * np.minimum((window.k * found.scatter_m) ** 2 / 2, 1),
+    ]
+    if phase and phase.kind != "none":
+        # The correction of a bent phase needs samples from beyond the end of the scan.
+        shape = amplitude.max() * (0.1 + smooth / smooth.max()) / (2 if window.short_m else 10)
+        errors.append(found.cut_off * min(phase.bend_rad, 1) * shape)
+    if phase and window.short_m:
+        # With one side only, an error in the phase counts in the first order, and in the second.
+        modes = phase.modes @ phase.basis(window.fine_k)
+        errors += [window.transform(1j * mode * waves.mean(axis=0), weights).real for mode in modes]
+        errors.append(phase.error_rad**2 * amplitude)
+    return np.asarray(np.sqrt(sum(error**2 for error in errors)))
 
 
 def _peak_ghz(window: Window, rows: Floats, peak: int) -> float:

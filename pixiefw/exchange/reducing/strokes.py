@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import median_filter
 
-from pixiefw.core.base.arrays import Floats
+from pixiefw.core.base.arrays import Bools, Floats
 from pixiefw.exchange.reducing.glitches import mend
 
 FEWEST_SAMPLES = 32
@@ -61,11 +61,13 @@ class Stroke:
         return max(((centre_m - low, high - centre_m) for low, high in ends), key=min)
 
     def without_drift(self, centre_m: float) -> "Stroke":
-        """Subtract a straight line, which is fitted away from the zero path and from the ends."""
+        """Subtract a polynomial, which is fitted away from the zero path and from the ends."""
         x = self.delay_m - centre_m
         weight = np.sin(np.pi * (x - x[0]) / np.ptp(x)) * wings(x / abs(x).max())
-        line = np.polynomial.Polynomial.fit(x, self.signal, 1, w=weight)
-        return replace(self, signal=self.signal - line(x))
+        # A cubic could not be trusted on a short side, where it has no weight.
+        degree = 3 if min(-x[0], x[-1]) > np.ptp(x) / 3 else 1
+        drift = np.polynomial.Polynomial.fit(x, self.signal, degree, w=weight)
+        return replace(self, signal=self.signal - drift(x))
 
     def mirrored(self, centre_m: float) -> "Stroke":
         """Return the longer side of the stroke, with its mirror image on the other side."""
@@ -88,12 +90,34 @@ class Stroke:
         for piece in Stroke(delay_m, signal, self.forward, excess).pieces:
             signal[piece], excess[piece], found = mend(signal[piece], deglitch)
             glitches_m += delay_m[piece][found].tolist()
+            excess[piece] = np.hypot(excess[piece], _jitter(delay_m[piece], signal[piece]))
         return Stroke(delay_m, signal, self.forward, excess, tuple(glitches_m))
+
+    def resampling_error(self, k: Floats, centre_m: float) -> Floats:
+        """Return the relative error of fringes near a delay, when `curve` puts them on a grid."""
+        if np.ptp(np.diff(self.delay_m)) < 1e-3 * self.step_m:
+            return np.zeros(k.size)
+        step_m = np.interp(centre_m, self.delay_m[1:], median_filter(np.diff(self.delay_m), 9))
+        cycles = np.minimum(k * step_m / 2 / np.pi, 0.5)
+        return np.asarray((cycles / (1 - cycles)) ** (self.curve.k + 1))
+
+
+def by_direction(strokes: list[Stroke]) -> list[list[Stroke]]:
+    """Return the forward strokes and then the reverse ones, if there are any."""
+    groups = ([stroke for stroke in strokes if stroke.forward == way] for way in (True, False))
+    return [group for group in groups if group]
 
 
 def wings(x: Floats) -> Floats:
     """Return a taper that is 0 for |x| under 1/4, and 1 for |x| over 1/2."""
     return np.sin(np.pi / 2 * np.clip(4 * abs(x) - 1, 0, 1)) ** 2
+
+
+def misread(delay_m: Floats) -> Bools:
+    """Return which delays, in time order, are far from their neighbours on both sides."""
+    smooth = median_filter(delay_m, 5, mode="mirror")
+    step_m = np.quantile(abs(np.diff(smooth, prepend=smooth[0])), 0.9)
+    return np.asarray(abs(delay_m - smooth) > max(np.ptp(smooth) / 20, 4 * step_m))
 
 
 def split_strokes(delay_m: Floats, signal: Floats) -> list[Stroke]:
@@ -110,6 +134,16 @@ def split_strokes(delay_m: Floats, signal: Floats) -> list[Stroke]:
             forward = bool(delay_m[end] > delay_m[start])
             strokes.append(Stroke(places, mean, forward, np.zeros(places.size)))
     return strokes
+
+
+def _jitter(delay_m: Floats, signal: Floats) -> Floats | float:
+    """Return the error in each sample if the roughness of the delays is the encoder's jitter."""
+    if delay_m.size < FEWEST_SAMPLES:
+        return 0.0
+    # The fourth difference of white noise has 70 times its variance.
+    jitter_m = 1.4826 * np.median(abs(np.diff(delay_m, 4))) / np.sqrt(70)
+    change = np.pad(abs(np.diff(signal)), 1, "edge")
+    return np.asarray(jitter_m * np.maximum(change[1:], change[:-1]) / np.median(np.diff(delay_m)))
 
 
 def _merged(delay_m: Floats, signal: Floats) -> tuple[Floats, Floats]:

@@ -16,22 +16,22 @@ from typing import Any
 
 import numpy as np
 from scipy import fft
-from scipy.ndimage import median_filter
+from scipy.ndimage import median_filter, uniform_filter1d
 
 from pixiefw.core.base.arrays import Complexes, Floats
 from pixiefw.core.base.errors import ConfigError
 from pixiefw.core.base.spectrum import LIGHT_M_S
 from pixiefw.core.design.instrument import Instrument
-from pixiefw.exchange.reducing.glitches import continuation
-from pixiefw.exchange.reducing.strokes import FEWEST_SAMPLES, Stroke, wings
+from pixiefw.exchange.reducing.prediction import FADE, continued
+from pixiefw.exchange.reducing.strokes import FEWEST_SAMPLES, Stroke, by_direction, wings
 
 NOISE_CHANNELS = 65
 SHORTEST_SIDE = 4
 """In samples. With fewer on one side of the zero path, no phase can be measured."""
+SURELY = 8.0
+"""Over the noise, which is itself measured: the least height of a spectrum's highest channel."""
 _ONE_SIDED = 3.0
 """A scan is one-sided if one side is this many times as long as the other."""
-_FADE = 64
-"""The samples over which a stroke is continued past its ends."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +70,7 @@ class Window:
     @cached_property
     def fine_k(self) -> Floats:
         """The wavenumbers of `waves`."""
-        size = 2 * fft.next_fast_len(self.count + _FADE, real=True)
+        size = 2 * fft.next_fast_len(self.count + FADE, real=True)
         return np.asarray(2 * np.pi * fft.rfftfreq(size, self.step_m))
 
     @cached_property
@@ -80,8 +80,7 @@ class Window:
         They have no window yet and go well beyond it, so a phase can be corrected in them before
         the window is applied (Forman).
         """
-        directions = ([s for s in self.strokes if s.forward == way] for way in (True, False))
-        return [np.array([self._wave(stroke) for stroke in own]) for own in directions if own]
+        return [np.array(list(map(self._wave, own))) for own in by_direction(self.strokes)]
 
     def core(self, most_m: float = np.inf) -> "Window":
         """Return the part that has both sides, up to a given reach."""
@@ -123,7 +122,16 @@ class Window:
                 variance += level / (len(waves) * len(self.waves)) ** 2
         # A table with no noise still has errors of interpolation and rounding.
         least = 1e-6 * max(np.ptp(stroke.signal) for stroke in self.strokes) + 1e-150
-        return np.maximum(np.sqrt(variance) / self.noise(1.0, weights), least)
+        noise = np.maximum(np.sqrt(variance) / self.noise(1.0, weights), least)
+        # Fringes with no smooth phase fill the wings too. Their band is then measured against
+        # the quietest channels, provided that it is not a drift, which rises to the lowest ones.
+        weights = self.weights()
+        amplitude = abs(self.transform(self.waves[0].mean(axis=0), weights))[3:]
+        smooth = uniform_filter1d(amplitude, 5)
+        buried = np.all(amplitude < SURELY * self.noise(noise, weights)[3:])
+        return (
+            np.full(noise.size, noise.min()) if buried and smooth[0] < smooth.max() / 20 else noise
+        )
 
     def excess_noise(self, weights: Floats) -> float:
         """Return the weighted rms over the samples of `Stroke.excess`, for the mean stroke."""
@@ -149,12 +157,8 @@ class Window:
         anchor_m = stroke.delay_m[abs(stroke.delay_m - centre_m).argmin()] - centre_m
         first, last = (np.array([-below_m, above_m]) - anchor_m) / self.step_m
         index = np.arange(math.ceil(first - 0.01), math.floor(last + 0.01) + 1)
-        x = stroke.curve(centre_m + anchor_m + index * self.step_m)
-        # An abrupt end would ring into the window when the phase is changed.
-        fade = np.cos(np.linspace(0, np.pi / 2, _FADE) ** 2 / (np.pi / 2)) ** 2
-        before, after = (continuation(own, _FADE) * fade for own in (x[::-1], x))
-        x = np.r_[before[::-1], x, after]
-        start_m = anchor_m + (index[0] - _FADE) * self.step_m - self.delay_m[0]
+        x = continued(stroke.curve(centre_m + anchor_m + index * self.step_m))
+        start_m = anchor_m + (index[0] - FADE) * self.step_m - self.delay_m[0]
         return np.asarray(fft.rfft(x, size) * np.exp(-1j * self.fine_k * start_m))
 
 

@@ -10,7 +10,7 @@ from pixiefw.exchange.reducing.band import Core
 from pixiefw.exchange.reducing.envelope import Burst, find_burst
 from pixiefw.exchange.reducing.lag import Lag, fit_lag
 from pixiefw.exchange.reducing.phase import Phase, fit_phase
-from pixiefw.exchange.reducing.strokes import Stroke
+from pixiefw.exchange.reducing.strokes import Stroke, by_direction
 from pixiefw.exchange.reducing.window import SHORTEST_SIDE, Window, choose_window
 
 _CORE_WIDTHS, _CORE_SAMPLES = 12, 512
@@ -40,13 +40,15 @@ class Alignment:
 def align(strokes: list[Stroke], given_m: float | None, half_m: float | None) -> Alignment:
     """Find the zero path. Raise ConfigError if the strokes do not show where it is."""
     step_m = float(np.median([stroke.step_m for stroke in strokes]))
+    burst, lag_m = _first_guess(strokes)
     if given_m is not None:
         short_m = np.array([min(stroke.reach_m(given_m)) for stroke in strokes])
         if -0.6 * step_m < short_m.max() < (SHORTEST_SIDE + 1) * step_m:
             inside = [s for s, own in zip(strokes, short_m, strict=True) if own > -0.6 * step_m]
             return _as_given(inside, given_m, half_m)
         choose_window(strokes, given_m, 0.0, None)  # refuses one that is outside the scan
-    burst, lag_m = _first_guess(strokes, given_m)
+        if burst and abs(given_m - burst.centre_m) > 3 * burst.width_m:
+            raise _contradiction(burst.centre_m, given_m)
     centre_m = burst.centre_m if burst else given_m or 0.0
     most_m = max(_CORE_WIDTHS * burst.width_m, _CORE_SAMPLES * step_m) if burst else np.inf
     strokes = [stroke.without_drift(centre_m) for stroke in strokes]
@@ -56,18 +58,21 @@ def align(strokes: list[Stroke], given_m: float | None, half_m: float | None) ->
         core = Core.of(window, most_m)
         both = len(core.window.waves) == 2
         lag = fit_lag(core, burst is not None) if both else Lag(0.0, 0.0)
-        turn = np.exp(1j * core.window.fine_k * lag.shift_m)
-        waves = [
-            own.mean(axis=0) * t
-            for own, t in zip(core.window.waves, (turn, 1 / turn), strict=False)
-        ]
-        phase = fit_phase(core, np.mean(waves, axis=0), burst is not None)
+        means = np.array([waves.mean(axis=0) for waves in core.window.waves])
+        turns = np.exp(np.outer([1j, -1j], core.window.fine_k * lag.shift_m))[: len(means)]
+        phase = fit_phase(core, (means * turns).mean(axis=0), burst is not None)
         lag_m += lag.shift_m
         if phase.kind == "none" or abs(phase.shift_m) + abs(lag.shift_m) < core.window.half_m / 100:
             break
         centre_m += phase.shift_m
 
-    cut_off = _require_enough(window, phase, burst, given_m is not None)
+    short_m, long_m = sorted(np.median([s.reach_m(window.centre_m) for s in window.strokes], 0))
+    cut_off = burst.beyond(0.9 * short_m) if burst else 1.0
+    # With most of the burst cut off, only a phase that singles out one fringe can be trusted.
+    fragile = burst and cut_off > 0.5 and (window.short_m or phase.kind == "curved")
+    if fragile and not phase.sign_is_known:
+        phase = replace(phase, kind="none")
+    _require_enough(window, phase, burst, (short_m, long_m), given_m is not None)
     scatter_m, mean_error_m = _scatter(core)
     # A short side cannot tell a slight bend in the phase from a shift.
     error_m = math.hypot(phase.error_m, cut_off * phase.error_rad / core.mean_k)
@@ -88,33 +93,38 @@ def align(strokes: list[Stroke], given_m: float | None, half_m: float | None) ->
 
 def _as_given(strokes: list[Stroke], zero_path_m: float, half_m: float | None) -> Alignment:
     mirrored = [stroke.without_drift(zero_path_m).mirrored(zero_path_m) for stroke in strokes]
+    for stroke in mirrored:
+        size = abs(stroke.signal)
+        noise = np.median(abs(np.diff(stroke.signal, 4))) / 5.6  # the median, for unit noise
+        central = max(abs(stroke.curve(zero_path_m)), size[size.size // 2])
+        if central < 0.97 * size.max() - 6 * noise:
+            distance_m = abs(stroke.delay_m[size.argmax()] - zero_path_m)
+            side = np.sign(strokes[0].delay_m.mean() - zero_path_m)
+            raise _contradiction(zero_path_m + side * distance_m, zero_path_m)
     note = "The scan starts at the zero path, so that is taken as exact and no phase is corrected."
     window = choose_window(mirrored, zero_path_m, 0.0, half_m)
     return Alignment(window, None, zero_path_m, np.nan, note)
 
 
-def _first_guess(strokes: list[Stroke], given_m: float | None) -> tuple[Burst | None, float]:
+def _contradiction(found_m: float, given_m: float) -> ConfigError:
+    return ConfigError(
+        f"the fringes are strongest at {found_m * 1e3:.4g} mm of optical delay, which "
+        f"contradicts the zero_path of {given_m * 1e3:g} mm; change it or leave it out"
+    )
+
+
+def _first_guess(strokes: list[Stroke]) -> tuple[Burst | None, float]:
     """Return the burst, if each direction has one, and the lag."""
-    directions = ([stroke for stroke in strokes if stroke.forward == way] for way in (True, False))
-    own = [group for group in directions if group]
-    bursts = [burst for burst in map(find_burst, own) if burst]
-    # A lone part of a stroke, at the start or the end of a table, may not reach the zero path.
-    sizes = [sum(stroke.delay_m.size for stroke in group) for group in own]
-    if min(sizes) < 0.8 * max(sizes) and len(own[int(np.argmin(sizes))]) == 1:
-        bursts = [burst for burst in [find_burst(own[int(np.argmax(sizes))])] if burst]
-    elif len(bursts) < len(own):
-        return None, 0.0
-    if not bursts:
+    # A part of a stroke, at the start or the end of a table, may not reach the zero path.
+    longest_m = max(np.ptp(stroke.delay_m) for stroke in strokes)
+    whole = [stroke for stroke in strokes if np.ptp(stroke.delay_m) > 0.8 * longest_m]
+    found = [find_burst(own) for own in by_direction(whole)]
+    if len(bursts := [burst for burst in found if burst]) < len(found):
         return None, 0.0
     lag_m = (bursts[0].centre_m - bursts[-1].centre_m) / 2
     burst = bursts[0]._replace(
         centre_m=bursts[0].centre_m - lag_m, delay_m=bursts[0].delay_m - lag_m
     )
-    if given_m is not None and abs(given_m - burst.centre_m) > 3 * burst.width_m:
-        raise ConfigError(
-            f"the fringes are strongest at {burst.centre_m * 1e3:.4g} mm of optical delay, which "
-            f"contradicts the zero_path of {given_m * 1e3:g} mm; change it or leave it out"
-        )
     return burst, lag_m
 
 
@@ -133,28 +143,33 @@ def _scatter(core: Core) -> tuple[float, float]:
     return math.sqrt(variance), math.sqrt(variance / count)
 
 
-def _require_enough(window: Window, phase: Phase, burst: Burst | None, given: bool) -> float:
-    """Refuse a scan with too little on its short side. Return the envelope's height there."""
-    short_m, long_m = sorted(
-        np.median([s.reach_m(window.centre_m) for s in window.strokes], axis=0)
-    )
-    cut_off = burst.beyond(0.9 * short_m) if burst else 1.0
+def _require_enough(
+    window: Window, phase: Phase, burst: Burst | None, reach_m: tuple[float, float], given: bool
+) -> None:
+    """Refuse a scan that has too little on its short side."""
+    short_m, long_m = reach_m
     fault = (
         f"the scan has only {short_m * 1e3:.3g} mm on one side of {window.centre_m * 1e3:.4g} mm, "
         "which is too little to"
     )
-    unsure = burst is not None and cut_off > 0.5 and not phase.sign_is_known
-    if window.short_m and (unsure or phase.kind == "none" or phase.error_rad > _WORST_PHASE_RAD):
+    if window.short_m and (phase.kind == "none" or phase.error_rad > _WORST_PHASE_RAD):
         raise ConfigError(
             f"{fault} measure the phase; if you know the zero path exactly, give zero_path and "
             "remove the rows on the short side"
         )
     # A scan that misses the zero path has side lobes that can pass for the central one.
-    lopsided = window.short_m or (burst and (burst.is_cut or long_m > 1.5 * short_m))
-    whole = burst and cut_off < 0.3 and short_m > 0.6 * burst.width_m
-    if lopsided and not (given or whole or (phase.is_clean and phase.sign_is_known)):
+    if burst is None:
+        shown = not window.short_m
+    else:
+        cut_off = burst.beyond(0.9 * short_m)
+        even = not (window.short_m or burst.is_cut) and long_m < 1.5 * short_m
+        shown = (
+            (even and (cut_off < 0.5 or phase.kind == "none"))
+            or (cut_off < 0.3 and short_m > 0.6 * burst.width_m)
+            or (phase.is_clean and phase.sign_is_known and (even or burst.side_lobe < 0.3))
+        )
+    if not (shown or given):
         raise ConfigError(f"{fault} show that the zero path is there; if it is, give zero_path")
-    return cut_off
 
 
 def _caveat(phase: Phase, burst: Burst | None, half_wave_m: float) -> str:
