@@ -37,7 +37,7 @@ JOINT = "joint"
 """The label of the joint fit's own measurements and result."""
 _DERIVATIVE_STEP = 1e-5
 _MOST_STEPS = 40
-_SETTLED_CHI2 = 1e-2
+_SETTLED_CHI2, _LINEAR_CHI2 = 1e-2, 1e4
 _BAD_CHI2 = 1.5
 """Per degree of freedom, beyond its own scatter. The noise model is not better than this."""
 log = logging.getLogger("pixiefw")
@@ -65,6 +65,15 @@ class _Drifts(NamedTuple):
         return np.asarray(nulls - self.axes @ (nulls.T @ self.axes * lost).T)
 
 
+class _Linear(NamedTuple):
+    """The problem, linearised at one θ."""
+
+    drifts: list[_Drifts]
+    slopes: Floats
+    """√W J, as (parameter, null)."""
+    normal: Floats
+
+
 class JointFit:
     """The fit to what one pass measured, while the fits `applied` were in use."""
 
@@ -89,6 +98,7 @@ class JointFit:
             self._each([entry.parameter.bounds[end] for entry in self._entries]) for end in (0, 1)
         )
         self._start = self._each([entry.parameter.start for entry in self._entries])
+        self._trials = {step.key: self._fit(step.key, self._start) for step in steps}
         self._raw_w = np.concatenate([state.raw_w for state in self._states], axis=1)
         self._defects = [
             state.residual(state.corrected_w, state.channels) - state.residual(*corrected)
@@ -98,16 +108,18 @@ class JointFit:
     def improve(self) -> Fitted:
         """Return each correction's fit, with the best values and their errors."""
         first = any(fit is None for fit in self._applied.values())
-        values = self._minimise(self._guess() if first else self._applied_values())
-        return self._with_errors(values, self._covariance(values))
+        values = self._guess() if first else self._applied_values()
+        values, linear = self._minimise(values, self._linearise(values))
+        return self._with_errors(values, self._covariance(linear))
 
     def verify(self) -> Fitted:
         """Return the applied fits with new errors, and under `JOINT` how good they are."""
         values = self._applied_values()
-        covariance = self._covariance(values)
+        linear = self._linearise(values)
+        covariance = self._covariance(linear)
         error = np.sqrt(np.diag(covariance))
-        remaining = (self._minimise(values) - values) / error
-        residual = self._residual(self._fits(values), self._drifts(values))
+        remaining = (self._minimise(values, linear)[0] - values) / error
+        residual = self._residual(values, linear.drifts)
         chi2, dof = float(residual @ residual), max(residual.size - values.size, 1)
         names = [name for entry in self._entries for name in _names(entry)]
         problems = []
@@ -143,65 +155,65 @@ class JointFit:
             log.warning(problem)
         return self._with_errors(values, covariance) | {JOINT: summary}
 
-    def _minimise(self, values: Floats) -> Floats:
+    def _minimise(self, values: Floats, linear: _Linear) -> tuple[Floats, _Linear]:
         """Return the best values, by Levenberg–Marquardt steps from these."""
-        damping = 0.0
-        for _ in range(_MOST_STEPS):
-            drifts = self._drifts(values)
-            residual = self._residual(self._fits(values), drifts)
-            slopes = self._slopes(values, residual, drifts)
+
+        def misfit(values: Floats) -> tuple[Floats, Floats, float]:
+            residual = self._residual(values, linear.drifts)
             prior = (values - self._start) / self._scale
-            normal, gradient = slopes @ slopes.T + np.eye(values.size), slopes @ residual + prior
-            cost = residual @ residual + prior @ prior
+            return residual, prior, residual @ residual + prior @ prior
+
+        damping = 0.0
+        residual, prior, cost = misfit(values)
+        for _ in range(_MOST_STEPS):
+            gradient = linear.slopes @ residual + prior
             for _ in range(12):
-                step = _inverse(normal + damping * np.diag(np.diag(normal))) @ gradient
-                trial = np.clip(values - step * self._scale, self._low, self._high)
-                left = np.r_[
-                    self._residual(self._fits(trial), drifts), (trial - self._start) / self._scale
-                ]
-                if (gain := cost - left @ left) > -_SETTLED_CHI2:
+                damped = linear.normal + damping * np.diag(np.diag(linear.normal))
+                trial = values - _inverse(damped) @ gradient * self._scale
+                trial = np.clip(trial, self._low, self._high)
+                if (gain := cost - (tried := misfit(trial))[2]) > -_SETTLED_CHI2:
                     break
                 damping = max(10 * damping, 1e-6)
             else:
                 break
-            values, damping = trial, damping / 100
-            if gain < max(_SETTLED_CHI2, 1e-6 * cost):
+            values, (residual, prior, cost) = trial, tried
+            if gain < max(_SETTLED_CHI2, 1e-7 * cost):
                 break
-        return values
+            # The derivatives are the costly part, and a short step leaves them good enough.
+            if gain > _LINEAR_CHI2 or damping > 1e-6:
+                linear = self._linearise(values)
+                residual, prior, cost = misfit(values)
+            damping /= 100
+        return values, linear
 
-    def _covariance(self, values: Floats) -> Floats:
-        drifts = self._drifts(values)
-        slopes = self._slopes(values, self._residual(self._fits(values), drifts), drifts)
-        spread = np.eye(values.size)
+    def _covariance(self, linear: _Linear) -> Floats:
+        spread = np.eye(len(linear.normal))
         ends = np.cumsum([defect.size for defect in self._defects])[:-1]
-        for state, own, drift in zip(self._states, np.split(slopes.T, ends), drifts, strict=True):
-            moved = own.T @ drift.axes * (drift.sizes / np.hypot(1, drift.sizes))
-            spread += state.covariance(drift.whiten(own)) + moved @ moved.T
-        inverse = _inverse(slopes @ slopes.T + np.eye(values.size)) * self._scale[:, None]
+        each = zip(self._states, np.split(linear.slopes.T, ends), linear.drifts, strict=True)
+        for state, slopes, drift in each:
+            moved = slopes.T @ drift.axes * (drift.sizes / np.hypot(1, drift.sizes))
+            spread += state.covariance(drift.whiten(slopes)) + moved @ moved.T
+        inverse = _inverse(linear.normal) * self._scale[:, None]
         return np.asarray(inverse @ spread @ inverse.T)
 
-    def _slopes(self, values: Floats, residual: Floats, drifts: list[_Drifts]) -> Floats:
-        """Return the (parameter, null) derivatives of `_residual`, by finite differences."""
-        slopes, fits = np.empty((values.size, residual.size)), self._fits(values)
-        for entry in self._entries:
-            for index in range(entry.place.start, entry.place.stop):
-                moved = values.copy()
-                moved[index] += _DERIVATIVE_STEP * self._scale[index]
-                changed = fits | {entry.label: self._fit(entry.label, moved)}
-                slopes[index] = (self._residual(changed, drifts) - residual) / _DERIVATIVE_STEP
-        return slopes
+    def _linearise(self, values: Floats) -> _Linear:
+        """Return the derivatives at these values, by finite differences."""
+        each = zip(self._states, self._corrected(self._trial(values)), strict=True)
+        patterns = (state.gain_patterns(*corrected, self._gain_rms) for state, corrected in each)
+        drifts = [_Drifts(*np.linalg.svd(own, full_matrices=False)[:2]) for own in patterns]
+        residual = self._residual(values, drifts)
+        slopes = np.empty((values.size, residual.size))
+        for row, step in zip(slopes, np.diag(_DERIVATIVE_STEP * self._scale), strict=True):
+            row[:] = (self._residual(values + step, drifts) - residual) / _DERIVATIVE_STEP
+        return _Linear(drifts, slopes, slopes @ slopes.T + np.eye(values.size))
 
-    def _residual(self, fits: Fitted, drifts: list[_Drifts]) -> Floats:
+    def _residual(self, values: Floats, drifts: list[_Drifts]) -> Floats:
         """Return √W r of all the states."""
-        each = zip(self._states, self._corrected(fits), self._defects, drifts, strict=True)
+        corrected = self._corrected(self._trial(values))
+        each = zip(self._states, corrected, self._defects, drifts, strict=True)
         return np.concatenate(
             [drift.whiten(state.residual(*own) + defect) for state, own, defect, drift in each]
         )
-
-    def _drifts(self, values: Floats) -> list[_Drifts]:
-        each = zip(self._states, self._corrected(self._fits(values)), strict=True)
-        patterns = (state.gain_patterns(*corrected, self._gain_rms) for state, corrected in each)
-        return [_Drifts(*np.linalg.svd(own, full_matrices=False)[:2]) for own in patterns]
 
     def _corrected(self, fits: Fitted) -> list[tuple[Floats, Channels]]:
         """Return each state's raw strokes after the joint corrections, and their channels."""
@@ -221,7 +233,7 @@ class JointFit:
                 own = {entry.name: entry for entry in self._entries if entry.label == step.key}
                 for name, guess in step.first_guess(observation).items():
                     values[own[name].place] = np.ravel(guess)
-            self._apply(step, observation, self._fit(step.key, values))
+            self._apply(step, observation, self._trial(values)[step.key])
         return values
 
     def _observation(self, strokes_w: Floats) -> Observation:
@@ -256,8 +268,11 @@ class JointFit:
                 values[entry.place] = fit[entry.name].values.ravel()
         return values
 
-    def _fits(self, values: Floats) -> Fitted:
-        return {step.key: self._fit(step.key, values) for step in self._steps}
+    def _trial(self, values: Floats) -> Fitted:
+        """Return the fits with these values, until the next call. New datasets would be slow."""
+        for label, name, parameter, place in self._entries:
+            self._trials[label].variables[name].values = values[place].reshape(parameter.shape)
+        return dict(self._trials)
 
     def _fit(self, label: str, values: Floats, suffix: str = "") -> xr.Dataset:
         """Return a correction's applied fit, with these values of its parameters."""

@@ -21,6 +21,7 @@ from pixiefw.api import (
     Fit,
     Floats,
     Ints,
+    IteratedCorrection,
     Measurement,
     Mission,
     Ring,
@@ -28,9 +29,6 @@ from pixiefw.api import (
     Setup,
     Stage,
     blackbody_slope,
-)
-from pixiefw.plugins.transforms.fitting import (
-    Iterated,
     calibrator_scans,
     channel_weights,
     mean_variance,
@@ -44,7 +42,7 @@ _POLAR_CAP = 0.15
 _PATCH_RAD, _ARCS = np.radians(5), 24
 
 
-class BeamOffsetFit(Iterated):
+class BeamOffsetFit(IteratedCorrection):
     """Fits both beams' offsets from spin moment 1 and the measured sky's gradient (§3.2.3).
 
         C₁ + iS₁ = (x − iy)(∂I/∂along + i ∂I/∂across)
@@ -116,10 +114,9 @@ class BeamOffsetFit(Iterated):
         )
         gradients = []
         for index, sky in zip(indices, kelvin[:, 0], strict=True):
-            near, (_, across, _) = _stencil(setup.mission, indices, index)
-            gradients.append(
-                _along(sky) + 1j * (across @ kelvin[near, 0]) / np.sin(_ring_rad(sky.size))
-            )
+            near, orders, (_, across, _) = _stencil(setup.mission, indices, index)
+            beside = [ring[::order] for ring, order in zip(kelvin[near, 0], orders, strict=True)]
+            gradients.append(_along(sky) + 1j * (across @ beside) / np.sin(_ring_rad(sky.size)))
         patch = _patches(np.array([plan.longitude_rad for plan in own]), kelvin.shape[2])
         found = []
         for port in PORTS:
@@ -146,12 +143,13 @@ class BeamOffsetFit(Iterated):
         # Until the other fits have settled, the rings differ by more than their sky does.
         if fit is None or int(fit["_passes"]) < self.iterations:
             return
-        near, stencil = _stencil(ring.setup.mission, fit.scan.values, ring.plan.index)
+        near, orders, stencil = _stencil(ring.setup.mission, fit.scan.values, ring.plan.index)
         if not near.size:
             return
         shapes = np.concatenate(np.asarray(fit["_shapes"])[near])
         shapes = ring.channels.resample(shapes, Channels(ring.setup, "distortion"))
-        patterns = np.asarray(fit["_amplitudes"])[near]
+        rings = zip(np.asarray(fit["_amplitudes"])[near], orders, strict=True)
+        patterns = np.array([amplitudes[::order] for amplitudes, order in rings])
         sky, slope, bend = (np.hstack(row[:, None, None] * patterns) for row in stencil)
         offsets = fit.offset_arcsec.values @ [1, 1j] * ARCSEC_RAD
         # Where rings lie closer than the offset, the correction would add more noise than a scan's.
@@ -173,16 +171,23 @@ class BeamOffsetFit(Iterated):
             yield m, np.array([term.real, -term.imag]) @ shapes
 
 
-def _stencil(mission: Mission, indices: Ints, index: int) -> tuple[Ints, Floats]:
-    """Return the nearest rings, and their weights in I and its two derivatives in longitude."""
-    apart = indices - index
-    near = np.argsort(abs(apart), kind="stable")[:4]
+def _stencil(mission: Mission, indices: Ints, index: int) -> tuple[Ints, Ints, Floats]:
+    """Return the nearest rings, and their weights in I and its two derivatives in longitude.
+
+    A ring from another half orbit serves too. Between them comes the order in which each is to be
+    read: 1, or −1 if it was scanned the other way.
+    """
+    half = mission.scans_per_orbit // 2
+    halves, apart = np.divmod(indices - index + half // 2, half)
+    apart -= half // 2
+    near = np.lexsort((abs(halves), apart, abs(apart)))
+    near = near[np.r_[True, np.diff(apart[near]) != 0]][:4]
     near = near[abs(apart[near]) < mission.cycle_scans]
     weights = np.zeros((3, near.size))
     if near.size:
         weights[: near.size] = np.linalg.inv(polyvander(1.0 * apart[near], near.size - 1))[:3]
     per_scan = mission.scans_per_orbit / (2 * np.pi)
-    return near, weights * [[1], [per_scan], [2 * per_scan**2]]
+    return near, 1 - 2 * (halves[near] % 2), weights * [[1], [per_scan], [2 * per_scan**2]]
 
 
 def _along(values: Floats) -> Floats:

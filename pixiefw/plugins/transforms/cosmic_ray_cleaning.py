@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 from pydantic import Field, PositiveFloat
-from scipy import special
 
 from pixiefw.api import (
     Correction,
@@ -23,13 +22,15 @@ from pixiefw.api import (
     kernel,
 )
 from pixiefw.plugins.transforms import pulse_finder as finder
-from pixiefw.plugins.transforms.fringe_model import FringeModel, Singles
-from pixiefw.plugins.transforms.pulse_finder import NO_PULSES, Pulses
+from pixiefw.plugins.transforms.fringe_model import Singles
+from pixiefw.plugins.transforms.hit_search import HitSearch, sample_noise, subtract_shared
+from pixiefw.plugins.transforms.pulse_finder import Pulses
 
-_FEWEST_TO_LEARN = 20
-_FIRST_LOOK = 2**19
-"""Samples that a first template is sought in, before all of them are."""
-_MISFIT_CHANCE = 1e-9
+_FRINGE_SIGNS = {
+    "distortion": np.array([1, 1, -1, -1], np.float32),
+    "polarization": np.array([1, -1, 1, -1], np.float32),
+}
+"""Of the brightest fringes, I or Q, in Lx, Ly, Rx and Ry."""
 
 
 class Cleaned(NamedTuple):
@@ -54,9 +55,12 @@ class CosmicRayCleaning(Correction):
 
         minimise  |samples − fringes − Σ aᵢ t(n − nᵢ)|²
 
-    Fringes, template and hits are then refined together. Samples that the fit does not
-    explain are replaced by the fringe model and lose their weight. `fits/cosmic_ray_cleaning`
-    holds each detector's template, decay time, hit rate and flagged share.
+    Fringes, template and hits are then refined together. The mirror's jitter also makes spikes,
+    but in all detectors at once. So in a run with all four, the median of the other three is
+    taken out of each wherever the jitter stands above the noise.
+
+    Samples that the fit does not explain are replaced by the fringe model and lose their weight.
+    `fits/cosmic_ray_cleaning` holds each detector's template, decay time, hit rate and flagged share.
     """
 
     name = "cosmic_ray_cleaning"
@@ -95,8 +99,8 @@ class CosmicRayCleaning(Correction):
         """Subtract the hits, and patch what cannot be fitted."""
         observation.fill_gaps()
         notes = []
-        for detector, power_w in enumerate(observation.power_w):
-            found = self.find(power_w, observation.setup)
+        for detector, found in enumerate(self.find_hits(observation)):
+            power_w = observation.power_w[detector]
             finder.add_pulses(power_w.reshape(-1), found.pulses, -found.template)
             observation.patch(detector, found.bad, found.model_w)
             notes.append([found.pulses.start.size, found.bad.size, *found.template])
@@ -104,37 +108,37 @@ class CosmicRayCleaning(Correction):
 
     def find(self, power_w: Floats, setup: Setup) -> Cleaned:
         """Return the hits in one detector's (stroke, sample), which is left unchanged."""
-        length = self._length(setup)
-        level_w, unit_w = power_w[0, 0], self.least_nep_w_rthz * np.sqrt(setup.sample_rate_hz / 2)
+        return self._search(power_w[None], setup, None)[0]
+
+    def find_hits(self, observation: Observation) -> list[Cleaned]:
+        """Return the hits in each detector of a scan, which is left unchanged."""
+        signs = _FRINGE_SIGNS[observation.plan.mode] if len(observation.detectors) == 4 else None
+        return self._search(observation.power_w, observation.setup, signs)
+
+    def _search(self, power_w: Floats, setup: Setup, signs: Singles | None) -> list[Cleaned]:
+        detectors, strokes, samples = power_w.shape
+        unit_w = self.least_nep_w_rthz * np.sqrt(setup.sample_rate_hz / 2)
         # Single precision is ample for finding hits, and they are subtracted in double.
-        work = setup.pool.empty((3, len(power_w), power_w.shape[1] // 2)).view(np.float32)
-        _rescale(power_w, level_w, 1 / unit_w, work[0])
-        samples, residual, score = work.reshape(3, -1)
-        fringes = FringeModel(work[0], self.shapes)
-        pulses, template = NO_PULSES, np.zeros(length)
+        work = setup.pool.empty((2 * detectors + 2, strokes, samples // 2)).view(np.float32)
+        scaled, residuals, (score, jitter) = np.split(work, [detectors, 2 * detectors])
+        searches = []
+        for own_w, own, residual in zip(power_w, scaled, residuals, strict=True):
+            _rescale(own_w, own_w[0, 0], 1 / unit_w, own)
+            searches.append(HitSearch(own, residual, self.shapes, self._length(setup)))
         for _ in range(self.rounds):
-            fringes.subtract(work[1])
-            sigma = _noise(work[1])
-            threshold = self.threshold_sigma * sigma
-            better = _learn(residual, pulses, template, threshold)
-            if not better.any():
-                suspects = finder.sudden_rises(residual, 1.2 * threshold)
-                break
-            # Put the hits back, as far as the fringe model would have left them.
-            kept = fringes.kept(better)
-            finder.add_pulses(samples, pulses, template)
-            share = kept[pulses.start % kept.size]
-            finder.add_pulses(residual, Pulses(pulses.start, pulses.amplitude * share), template)
-            seen, template = finder.find(residual, better, kept, threshold, score), better
-            pulses = Pulses(seen.start, seen.amplitude / kept[seen.start % kept.size])
-            finder.add_pulses(samples, pulses, -template)
-        else:
-            finder.add_pulses(residual, seen, -template)
-            limit = special.chdtri(length, _MISFIT_CHANCE) * sigma**2
-            suspects = pulses.start[finder.misfit(residual, pulses.start, length) > limit]
-        bad = np.unique(np.clip(np.add.outer(suspects, np.arange(-1, length)), 0, samples.size - 1))
-        model_w = level_w + unit_w * (samples[bad].astype(float) - residual[bad])
-        return Cleaned(Pulses(pulses.start, pulses.amplitude * unit_w), template, bad, model_w)
+            for search in searches:
+                search.subtract_fringes()
+            if signs is not None:
+                noise = np.mean([sample_noise(residual) for residual in residuals])
+                subtract_shared(residuals, signs, noise, jitter)
+            for search in searches:
+                search.find(self.threshold_sigma, score, None if signs is None else jitter)
+        found = []
+        for search, own_w in zip(searches, power_w, strict=True):
+            bad, model = search.misfits(self.threshold_sigma, None if signs is None else jitter)
+            pulses = Pulses(search.pulses.start, search.pulses.amplitude * unit_w)
+            found.append(Cleaned(pulses, search.template, bad, own_w[0, 0] + unit_w * model))
+        return found
 
     def measure(self, ring: Ring, fit: Fit | None) -> Measurement:
         """Pass on the counts and templates."""
@@ -175,28 +179,6 @@ def _rescale(power_w: Floats, level_w: float, scale: float, out: Singles) -> Non
     for stroke in range(out.shape[0]):
         for i in range(out.shape[1]):
             out[stroke, i] = (power_w[stroke, i] - level_w) * scale
-
-
-def _noise(residual: Singles) -> float:
-    """Return the noise of a sample, at least 1, from steps that hits barely touch."""
-    steps = np.diff(residual[:: max(1, len(residual) // 32)])
-    return max(1.0, float(np.median(abs(steps)) / (np.sqrt(2) * special.ndtri(0.75))))
-
-
-def _learn(residual: Singles, pulses: Pulses, template: Floats, threshold: float) -> Floats:
-    """Return a better template, or zeros. `residual` has `pulses` taken out."""
-    if not pulses.start.size:
-        start = finder.sudden_rises(residual[:_FIRST_LOOK], threshold)
-        if start.size < 10 * _FEWEST_TO_LEARN:
-            start = finder.sudden_rises(residual, threshold)
-        pulses, template = Pulses(start, np.ones(start.size)), 0 * template
-    alone = finder.isolated(pulses.start, template.size, residual.size)
-    if alone.sum() < _FEWEST_TO_LEARN:
-        return template
-    weight = pulses.amplitude[alone]
-    total = finder.co_add(residual, pulses.start[alone], weight, template.size)
-    better = template + total / (weight @ weight)
-    return np.asarray(better / np.linalg.norm(better))
 
 
 def _decay_samples(template: Floats) -> Floats:

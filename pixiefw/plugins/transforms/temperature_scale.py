@@ -16,6 +16,7 @@ from pixiefw.api import (
     Fit,
     Floats,
     Fringes,
+    IteratedCorrection,
     Measurement,
     Observation,
     Ring,
@@ -25,22 +26,19 @@ from pixiefw.api import (
     Stage,
     blackbody_excess,
     blackbody_slope,
-)
-from pixiefw.plugins.transforms.fitting import (
-    Iterated,
     calibrator_scans,
     channel_weights,
+    fit_with_sky,
     mean_variance,
     ring_mean,
 )
-from pixiefw.plugins.transforms.sky_fit import fit_with_sky
 
 _REACH = 8
 """Channels to either side of a line that are fitted with it."""
 _STEP_K = 1e-3
 
 
-class TemperatureScale(Iterated):
+class TemperatureScale(IteratedCorrection):
     """Finds the thermometer's absolute error from where the calibrator's spectrum peaks (§3.2.1).
 
         hot − cold  ∝  ∂B/∂T(ν/T)

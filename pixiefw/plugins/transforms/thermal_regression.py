@@ -1,6 +1,7 @@
 """Fitting and removing the glow of the instrument's surfaces."""
 
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,9 +21,16 @@ from pixiefw.api import (
     ScanPlan,
     Setup,
     Stage,
+    blackbody_slope,
+    channel_weights,
+    fit_with_sky,
     noise_variance,
 )
-from pixiefw.plugins.transforms.sky_fit import fit_with_sky
+
+_SKY_CHANNELS = 20
+"""About as many channels hold the glow."""
+_CORRELATED_CHANNELS = 1.5
+"""The default window's noise bandwidth, in channels."""
 
 
 class ThermalRegression(Regression):
@@ -36,6 +44,10 @@ class ThermalRegression(Regression):
     most of all in a thinned run. Unfringed light has no spectrum, and is not removed.
     Nor is the part of the glow that is quadratic in T, 0.3% of it at 5 mK; where that is
     constant, the calibrator's swap cancels it.
+
+    No surface glows more than a blackbody, so where the error of c exceeds ∂B/∂T the coupling
+    is shrunk to zero. With `spectral_terms`, c is ∂B/∂T times a polynomial in √ν, fitted to
+    both modes at once. The stowed scans, which hold no sky, then correct the others too.
 
     `fits/thermal_regression/<mode>` holds `coupling` and `coupling_error` in Jy/sr/K. It also
     holds two floors on what is left of each surface in the sky's mean, in Jy/sr:
@@ -53,6 +65,9 @@ class ThermalRegression(Regression):
     )
     behind_calibrator: tuple[str, ...] = Field(
         ("baffle",), description="Surfaces seen only by reflection, in the calibrator's port."
+    )
+    spectral_terms: int | None = Field(
+        None, ge=1, le=8, description="Terms of a smooth coupling. Default: each channel is free."
     )
 
     @classmethod
@@ -73,6 +88,7 @@ class ThermalRegression(Regression):
         for surface in set(self.behind_calibrator) - {"baffle"}:
             thermal.index(surface)
         plans = [mission.plan(index) for index in mission.scan_indices()]
+        plans = [plan for plan in plans if not plan.warm]
         for mode in {plan.mode for plan in plans}:
             own = [plan for plan in plans if plan.mode == mode][:256]
             rows = [thermal.index(surface) for surface in self._surfaces(setup, mode)]
@@ -104,7 +120,7 @@ class ThermalRegression(Regression):
         self, scans: Mapping[ScanPlan, Measurement], setup: Setup, fit: Fit | None
     ) -> xr.DataTree:
         """Return the couplings of each mode."""
-        datasets = {}
+        datasets: dict[Mode, xr.Dataset] = {}
         for mode in dict.fromkeys(plan.mode for plan in scans):
             own = {plan: scan for plan, scan in scans.items() if plan.mode == mode}
             spectra, templates_k = (
@@ -116,29 +132,37 @@ class ThermalRegression(Regression):
             count = templates_k.shape[1]
             meridians = np.add.outer([plan.longitude_rad for plan in own], [0, np.pi]).ravel()
             found = fit_with_sky(meridians, design, spectra, variance)
-            coupling, error, noise_error = (values[:count] for values in found)
-            if fit is not None:
-                coupling = coupling + np.asarray(fit[f"{mode}/coupling"])
-            readings = len(own) * setup.shape[1] * setup.mission.housekeeping_per_stroke
+            coupling, error, noise_error = (values[:count] for values in found[:3])
+            if fit is not None and (old := self.fitted_coupling(fit, setup, mode)) is not None:
+                coupling = coupling + old
             excursion_k = np.sqrt(np.mean(templates_k**2, axis=0))[:, None]
             variables = {
                 "coupling": (coupling, "Jy/sr/K"),
                 "coupling_error": (error, "Jy/sr/K"),
-                "thermometer_floor": (
-                    abs(coupling) * setup.thermal.read_noise_k / np.sqrt(readings),
-                    "Jy/sr",
-                ),
+                "_noise_error": (noise_error, "Jy/sr/K"),
                 "detector_floor": (noise_error * excursion_k, "Jy/sr"),
             }
             ghz = Channels(setup, mode).frequency_ghz
-            datasets[str(mode)] = xr.Dataset(
+            datasets[mode] = xr.Dataset(
                 {k: (("surface", "frequency"), v, {"units": u}) for k, (v, u) in variables.items()},
                 {
                     "surface": self._surfaces(setup, mode),
                     "frequency": ("frequency", ghz, {"units": "GHz"}),
                 },
             )
-        return xr.DataTree.from_dict(datasets)
+        if self.spectral_terms:
+            _make_smooth(datasets, setup, self.spectral_terms)
+        for mode, dataset in datasets.items():
+            if not self.spectral_terms:
+                _limit_to_blackbody(dataset, Channels(setup, mode))
+            strokes = setup.shape[1] * sum(plan.mode == mode for plan in scans)
+            mean_k = setup.thermal.read_noise_k / np.sqrt(
+                strokes * setup.mission.housekeeping_per_stroke
+            )
+            dataset["thermometer_floor"] = (abs(dataset.coupling) * mean_k).assign_attrs(
+                units="Jy/sr"
+            )
+        return xr.DataTree.from_dict({str(mode): dataset for mode, dataset in datasets.items()})
 
     def _surfaces(self, setup: Setup, mode: Mode) -> list[str]:
         names = self.surfaces or setup.thermal.surfaces
@@ -160,6 +184,45 @@ class ThermalRegression(Regression):
         readings_k = np.array([housekeeping[f"{name}_k"] for name in names]) - REFERENCE_K
         by_stroke_k = readings_k @ np.full(readings_k.shape[2], 1 / readings_k.shape[2])
         return ring.smooth(by_stroke_k.T) * self._signs(ring.setup, ring.plan)
+
+
+def _limit_to_blackbody(dataset: xr.Dataset, channels: Channels) -> None:
+    """Apply a Gaussian prior whose width is the coupling of a black surface."""
+    black = channels.response(blackbody_slope) ** 2
+    share = black / np.maximum(black + dataset.coupling_error.values**2, 1e-300)
+    dataset.coupling.values *= share
+    dataset.coupling_error.values *= np.sqrt(share)
+
+
+def _make_smooth(datasets: Mapping[Mode, xr.Dataset], setup: Setup, terms: int) -> None:
+    """Replace each surface's couplings by the smooth spectrum that fits those of all modes."""
+
+    def curves(mode: Mode) -> Floats:
+        def term(power: int, ghz: Floats) -> Floats:
+            return np.asarray(blackbody_slope(ghz) * (np.sqrt(ghz / 300) - 1) ** power)
+
+        return np.array([Channels(setup, mode).response(partial(term, n)) for n in range(terms)])
+
+    shapes = {mode: curves(mode) for mode in datasets}
+    for surface in dict.fromkeys(name for d in datasets.values() for name in d.surface.values):
+        own = {m: d.sel(surface=surface) for m, d in datasets.items() if surface in d.surface}
+        # The prior is that each term's emissivity is under 1.
+        normal, spread, data = np.eye(terms), np.eye(terms), np.zeros(terms)
+        for mode, found in own.items():
+            error = found.coupling_error.values
+            # The sky's share of the errors is the same in all channels, and does not average out.
+            noise = found["_noise_error"].values
+            variance = noise**2 + _SKY_CHANNELS * np.maximum(error**2 - 2 * noise**2, 0)
+            weighted = shapes[mode] * channel_weights(variance, np.arange(error.size) > 1)
+            normal += weighted @ shapes[mode].T
+            spread += _CORRELATED_CHANNELS * weighted @ shapes[mode].T
+            data += weighted @ found.coupling.values
+        for mode in own:
+            row = list(datasets[mode].surface.values).index(surface)
+            to_channels = np.linalg.solve(normal, shapes[mode]).T
+            datasets[mode].coupling.values[row] = to_channels @ data
+            variance = np.sum(to_channels @ spread * to_channels, axis=1)
+            datasets[mode].coupling_error.values[row] = np.sqrt(variance)
 
 
 def _states(plans: list[ScanPlan]) -> Floats:

@@ -1,0 +1,161 @@
+"""Blind runs of `flight`, with the hardware's errors drawn at random: pulls, and what is left.
+
+A pull is (fitted − true)/error. `--coarse` has a quarter of the samples in a stroke, a band to
+1.9 THz, and shorter scans of a smoother sky. Each seed's figures are kept in `--out`, so a
+stopped series goes on where it was.
+"""
+
+import argparse
+import json
+import time
+import tomllib
+from importlib.resources import files
+from pathlib import Path
+
+import ducc0
+import numpy as np
+
+import pixiefw
+from pixiefw.api import DETECTORS, to_ecliptic
+from pixiefw.testing.fixtures import merged
+
+BANDS_GHZ = ((50, 600), (600, 1100), (1100, 2300))
+PULL_GHZ = (230, 1000, 1800)
+
+
+def change(plugins, name, **values):
+    next(plugin for plugin in plugins if plugin["type"] == name).update(values)
+
+
+def by_detector(values):
+    return dict(zip(DETECTORS, values.tolist(), strict=True))
+
+
+def blind_config(seed, scans, coarse):
+    """Return `flight` with errors drawn at random, and the true values."""
+    rng = np.random.default_rng(seed)
+    config = tomllib.loads((files("pixiefw.presets") / "flight.toml").read_text())
+    config = merged(config, {"seed": seed, "mission": {"scans": scans}})
+    effects = config["effects"]
+    gain, tilt = rng.normal(0, 0.01, (2, 4))
+    side, side_tilt = rng.normal(0, 1e-3, (2, 2))
+    beams = rng.normal(0, 70, (2, 2))
+    faster = 4 if coarse else 1  # the ringing keeps its share of a stroke
+    truth = {
+        "time_constant_fit/tau_s": rng.uniform(0.005, 0.009, 4),
+        "nonlinearity_fit/coefficient": rng.uniform(-0.0015, -0.0005, 4),
+        "phase_fit/delay_um": rng.uniform(-10, 10),
+        "transient_fit/amplitude_um": rng.uniform(5, 15),
+        "transient_fit/frequency_hz": rng.uniform(8, 12) * faster,
+        "transient_fit/decay_s": rng.uniform(0.07, 0.13) / faster,
+        "beam_offset_fit/offset_arcsec": beams,
+    }
+    tau_s, coefficient, delay_um, amplitude_um, frequency_hz, decay_s, _ = truth.values()
+    sides, tilts = (dict(zip("AB", x.tolist(), strict=True)) for x in (side, side_tilt))
+    change(effects, "efficiency", detectors=by_detector(gain), sides=sides)
+    change(effects, "bandpass", detectors_per_thz=by_detector(tilt), sides_per_thz=tilts)
+    change(effects, "time_constant", tau_s=by_detector(tau_s))
+    change(effects, "nonlinearity", coefficient=by_detector(coefficient))
+    change(effects, "mirror_offset", delay_um=delay_um)
+    ringing = {"amplitude_um": amplitude_um, "frequency_hz": frequency_hz, "decay_s": decay_s}
+    change(effects, "mirror_transient", **ringing)
+    change(effects, "thermometry", offset_k=rng.normal(0, 1e-5))
+    change(effects, "beam_offset", a_arcsec=beams[0].tolist(), b_arcsec=beams[1].tolist())
+    if coarse:
+        # Strokes of a quarter the length keep the sample rate, which the pulses need.
+        config["mission"] |= {"stroke_s": 1.0, "spins_per_scan": 32, "orbit_days": 384 * 384 / 86400}
+        config["instrument"] = {"samples_per_stroke": 256, "passband": {"high_ghz": 1980.0}}
+        config |= {"source": {"lmax": 12}, "map": {"nside": 8}, "jackknives": []}
+        change(effects, "small_scale_anisotropy", lmin=13, lmax=40, scale=0.1)
+        change(config["transforms"], "cosmic_ray_cleaning", shapes=12)
+
+    def curves(ghz):
+        epsilon = (1 + gain[:, None]) * np.exp(np.outer(tilt, ghz / 1e3))
+        a, b = (1 + side[:, None]) * np.exp(np.outer(side_tilt, ghz / 1e3))
+        return {
+            "efficiency": epsilon / epsilon.mean(axis=0),
+            "transmission": (a + b) / 2 * epsilon.mean(axis=0),
+            "imbalance": (a - b) / (a + b),
+        }
+
+    return config, truth, curves
+
+
+def pulls(results, truth, curves):
+    found = {}
+    for path, true in truth.items():
+        label, name = path.split("/")
+        fit = results[f"fits/{label}"]
+        found[name] = (fit[name].values - true) / fit[f"{name}_error"].values
+    fit = results["fits/calibration"].to_dataset().sel(frequency=list(PULL_GHZ), method="nearest")
+    for name, true in curves(fit.frequency.values).items():
+        found[name] = (fit[name].values - true) / fit[f"{name}_error"].values
+    return {name: np.ravel(values).tolist() for name, values in found.items()}
+
+
+def left_over_noise(results, perfect):
+    """Return the rms of (corrected − true)/noise at |b| > 20°, in each band."""
+    found = {}
+    for mode, names in (("distortion", "IQU"), ("polarization", "QU")):
+        cube, true = (tree[f"sky/{mode}"].to_dataset() for tree in (results, perfect))
+        vectors = ducc0.healpix.Healpix_Base(cube.attrs["nside"], "RING").pix2vec(cube.pixel.values)
+        high = abs(vectors @ to_ecliptic("galactic")[:, 2]) > np.sin(np.radians(20))
+        pixels = np.flatnonzero(high & (cube.integration_time.values > 0))
+        for name in names:
+            found[f"{mode} {name}"] = ratios = []
+            for low, top in BANDS_GHZ:
+                own, wanted = (c.sel(frequency=slice(low, top)) for c in (cube, true))
+                ratio = (own[name].values - wanted[name].values) / own[f"{name}_noise"].values
+                ratios.append(float(np.sqrt(np.mean(ratio[:, pixels] ** 2))))
+    return found
+
+
+def one_seed(seed, scans, coarse, workers):
+    config, truth, curves = blind_config(seed, scans, coarse)
+    start_s = time.process_time()
+    results = pixiefw.run(config, workers=workers)
+    cpu_s = time.process_time() - start_s
+    perfect = pixiefw.run(config | {"effects": [], "transforms": [], "jackknives": []}, workers=workers)
+    joint = results["fits/joint"]
+    tests = results["jackknives"].children if config["jackknives"] else {}
+    return {
+        "pulls": pulls(results, truth, curves),
+        "left": left_over_noise(results, perfect),
+        "chi2": float(joint.chi2 / joint.dof),
+        "converged": bool(joint.converged),
+        "log10_p": {name: float(test.log10_p) for name, test in tests.items() if "log10_p" in test},
+        "cpu_s": cpu_s,
+    }
+
+
+def report(runs):
+    print(f"{len(runs)} seeds, {np.mean([run['cpu_s'] for run in runs]):.0f} CPU-seconds each")
+    for name in runs[0]["pulls"]:
+        values = np.concatenate([run["pulls"][name] for run in runs])
+        rms = np.sqrt(np.mean(values**2))
+        print(f"{name:16s}{values.size:4d} pulls: mean {values.mean():6.2f}, rms {rms:5.2f}")
+    for name in runs[0]["left"]:
+        worst = np.max([run["left"][name] for run in runs], axis=0)
+        print(f"{name:16s}largest rms over the noise, by band: {worst.round(3)}")
+    chi2, converged = [run["chi2"] for run in runs], sum(run["converged"] for run in runs)
+    print(f"χ²/dof from {min(chi2):.2f} to {max(chi2):.2f}; {converged} converged")
+    for name in runs[0]["log10_p"]:
+        print(f"{name:24s}log10 p:", *(f"{run['log10_p'][name]:.1f}" for run in runs))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=8)
+    parser.add_argument("--scans", type=int, default=128)
+    parser.add_argument("--coarse", action="store_true")
+    parser.add_argument("--workers", type=int)
+    parser.add_argument("--out", type=Path, required=True, help="a folder for each seed's figures")
+    args = parser.parse_args()
+    args.out.mkdir(parents=True, exist_ok=True)
+    runs = []
+    for seed in range(1, args.seeds + 1):
+        path = args.out / f"{'coarse' if args.coarse else 'full'}_{args.scans}_{seed}.json"
+        if not path.exists():
+            path.write_text(json.dumps(one_seed(seed, args.scans, args.coarse, args.workers)))
+        runs.append(json.loads(path.read_text()))
+    report(runs)

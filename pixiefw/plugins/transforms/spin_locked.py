@@ -1,0 +1,111 @@
+"""Removing signals that are locked to the spin."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from pydantic import Field, PositiveInt
+
+from pixiefw.api import (
+    Correction,
+    Fit,
+    Floats,
+    Measurement,
+    Observation,
+    Ring,
+    ScanPlan,
+    Setup,
+    Stage,
+    Timeline,
+    kernel,
+)
+
+
+class SpinLocked(Correction):
+    """Removes waves at harmonics of the spin, as the total power shows them (§3.1.1, §3.2.1, §4.4).
+
+        P → P / [1 + Re Σ g_m exp(imγ)] − Re Σ c_m exp(imγ)
+
+    The mean of a stroke has no fringes, so it shows pickup and changes of the gain and hardly any
+    of the spectrum. Each scan is corrected by its own waves, with no fitting pass. The wave that
+    all detectors share, over their load, is taken as the gain g. What is left in each detector
+    is subtracted as c. It is not taken as a gain, because it also holds the sky's polarization.
+
+    `fits/spin_locked` holds the mission's mean `gain` on (harmonic, phase) and `pickup_w` on
+    (detector, harmonic, phase), each with the `_error` that the scans' scatter gives.
+    """
+
+    name = "spin_locked"
+    undoes = Stage.NOISE
+    removes = ("periodic", "solar_heating", "spin_gain")
+
+    harmonics: tuple[PositiveInt, ...] = Field(
+        (1, 2, 3), min_length=1, description="The harmonics m to remove."
+    )
+
+    @classmethod
+    def example(cls, folder: Path) -> dict[str, Any]:
+        """Return pickup that stands above the sky's total power."""
+        pickup = [{"type": name, "amplitude_w": 1e-13} for name in ("periodic", "solar_heating")]
+        return {"source": {"components": [{"type": "dipole"}]}, "effects": pickup}
+
+    def check(self, setup: Setup) -> None:
+        """Refuse harmonics that the strokes do not sample."""
+        if 2 * max(self.harmonics) >= (strokes := setup.mission.strokes_per_spin):
+            raise ValueError(f"harmonics must be under {strokes // 2}")
+        if len(set(self.harmonics)) < len(self.harmonics):
+            raise ValueError("list each harmonic once")
+
+    def correct_samples(self, observation: Observation, fit: Fit | None) -> None:
+        """Measure this scan's waves, and remove them."""
+        observation.fill_gaps()
+        setup, power_w = observation.setup, observation.power_w
+        spin_rad = Timeline(setup, observation.plan, setup.stroke_position).one_spin_rad
+        angle = np.multiply.outer(self.harmonics, spin_rad)
+        waves = np.stack([np.cos(angle), np.sin(angle)], axis=1).reshape(-1, *spin_rad.shape)
+        # Through the window, since fringes that are cut off at the stroke's ends have a mean.
+        window = setup.instrument.window(setup.stroke_position)
+        window /= window.sum()
+        by_stroke_w = (power_w @ window).reshape(len(power_w), -1, len(spin_rad)).mean(axis=1)
+        load_w = by_stroke_w.mean(axis=1, keepdims=True)
+        pickup_w = (by_stroke_w - load_w) @ np.linalg.pinv(waves @ window)
+        gain = np.zeros(len(waves))
+        # Polarized light cancels in the total only if as many detectors see x as see y.
+        crossed = sum(name in ("Lx", "Ry") for name in observation.detectors) * 2 == len(power_w)
+        if crossed and (load_w > 0).all():
+            gain = np.mean(pickup_w / load_w, axis=0)
+            pickup_w -= load_w * gain
+        flat = waves.reshape(len(waves), -1)
+        by_spin_w = power_w.reshape(len(power_w), -1, flat.shape[1])
+        _remove(by_spin_w, pickup_w @ flat, 1 / (1 + gain @ flat))
+        observation.notes[self.key] = np.vstack([gain, pickup_w])
+
+    def measure(self, ring: Ring, fit: Fit | None) -> Measurement:
+        """Pass on the waves."""
+        return {"waves": ring.observation.notes[self.key]}
+
+    def solve(self, scans: Mapping[ScanPlan, Measurement], setup: Setup, fit: Fit | None) -> Fit:
+        """Return the mean waves."""
+        waves = np.array([scan["waves"] for scan in scans.values()])
+        waves = waves.reshape(*waves.shape[:2], -1, 2)
+        dims, variables = ("harmonic", "phase"), {}
+        found = {"": waves.mean(axis=0)}
+        if len(waves) > 1:
+            found["_error"] = waves.std(axis=0) / np.sqrt(len(waves) - 1)
+        for suffix, values in found.items():
+            variables[f"gain{suffix}"] = xr.Variable(dims, values[0])
+            variables[f"pickup_w{suffix}"] = xr.Variable(
+                ("detector", *dims), values[1:], {"units": "W"}
+            )
+        labels = {"harmonic": list(self.harmonics), "phase": ["cos", "sin"]}
+        return xr.Dataset(variables, labels | {"detector": list(setup.instrument.detectors)})
+
+
+@kernel
+def _remove(by_spin_w: Floats, pickup_w: Floats, factor: Floats) -> None:
+    for detector, spin in np.ndindex(by_spin_w.shape[:2]):
+        samples_w, own_w = by_spin_w[detector, spin], pickup_w[detector]
+        for i in range(samples_w.size):
+            samples_w[i] = (samples_w[i] - own_w[i]) * factor[i]
