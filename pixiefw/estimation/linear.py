@@ -63,6 +63,11 @@ class LinearFit:
         self.weights: Floats = self._inverse @ (self._left[: len(whiten)].T @ whiten)
         """(template, channel); the coefficients are these times the data."""
 
+    @property
+    def resolved(self) -> Floats:
+        """For each coefficient, the share that comes from the data and not from its prior."""
+        return np.asarray(np.sum(self.weights * self._templates, axis=1))
+
     def residual(self, data: Floats) -> Floats:
         """Return the whitened residual, then each prior's pull. Its square is what is minimised."""
         whole = np.concatenate([self._whiten @ data, np.zeros(self._widths.size)])

@@ -55,7 +55,8 @@ _ONE_OF_EACH = (
 )
 _ZODIACAL = Foreground(kind="zodiacal", free=("temperature_k", "break_ghz"), order=1, refit=False)
 _CIB = Foreground(kind="cib", free=_GREY, order=1, refit=True)
-_SYNCHROTRON = Foreground(kind="synchrotron", free=("index",))
+# The variation can stand for all of the synchrotron, and a fitted index would then follow noise.
+_SYNCHROTRON = Foreground(kind="synchrotron", free=("index",), order=2, refit=False)
 # The variation does not show what is the same, or nearly, in all directions.
 _UNIFORM = (_CIB, _SYNCHROTRON, _ZODIACAL, *_plain("co", "cii", "relativistic_y"))
 _GALACTIC = (Foreground(kind="dust", free=_GREY, order=4), *_plain("free_free", "spinning_dust"))

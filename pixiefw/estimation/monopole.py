@@ -10,7 +10,7 @@ from pixiefw.core.base.arrays import Floats
 from pixiefw.core.base.spectrum import REFERENCE_K, Spectrum, blackbody_excess, blackbody_slope
 from pixiefw.core.extend.estimator import CannotEstimate, Estimate
 from pixiefw.estimation.linear import LinearFit, whitening
-from pixiefw.estimation.regions import Regions, Variation
+from pixiefw.estimation.regions import Regions
 from pixiefw.estimation.shapes import plausible_spectra
 from pixiefw.estimation.terms import (
     CAUTION,
@@ -21,10 +21,11 @@ from pixiefw.estimation.terms import (
     Template,
     refitted,
 )
+from pixiefw.estimation.variation import Variation
 
 TEMPERATURE = "delta_t_k"
-_NOISY_COEFFICIENT = 0.5
-"""With a larger coefficient, the noise in a template of the variation rivals that of the mean."""
+_NOISY_COEFFICIENT = 1.0
+"""With this coefficient, a template of the variation brings as much noise as the mean has."""
 _SPARE_REGIONS = 3
 _SIGNIFICANT = 4.0
 _LINEAR_K = 1e-5
@@ -60,19 +61,14 @@ class MonopoleFit:
         per_second = whitening(problem.covariance, problem.ridge)
         self._mean_s = regions.effective_s(regions.shares)
         self._whiten = per_second * np.sqrt(self._mean_s)
-        plausible = np.array([problem.response(spectrum) for spectrum in plausible_spectra()])
-        self._variation = variation = Variation.of(regions, per_second, self._cmb, plausible)
-        self._varying: list[Template] = []
-        if problem.uses_variation:
-            if variation.spare < _SPARE_REGIONS:
-                raise CannotEstimate(
-                    f"{regions.time_s.size} regions of the sky are too few to show how the "
-                    'foregrounds vary; raise map.nside, or use model = "moments"'
-                )
-            # Emission is never negative and is faint in places, so its mean is like its rms.
-            for spectrum, rms in zip(variation.spectra, variation.spreads, strict=True):
-                caution = np.clip(_NOISY_COEFFICIENT / rms, 1, CAUTION)
-                self._varying.append(Template(spectrum, Prior(0.0, rms, caution)))
+        self._plausible = np.array([problem.response(each) for each in plausible_spectra()])
+        self._variation = Variation.of(regions, per_second, self._cmb, self._plausible)
+        self._used = len(self._variation.spectra) if problem.uses_variation else 0
+        if problem.uses_variation and self._variation.spare < _SPARE_REGIONS:
+            raise CannotEstimate(
+                f"{regions.time_s.size} regions of the sky are too few to show how the "
+                'foregrounds vary; raise map.nside, or use model = "moments"'
+            )
         self._about_k, self._settled = 0.0, False
         self._solve()
 
@@ -85,18 +81,18 @@ class MonopoleFit:
         """Return the parameters, with their errors and the goodness of the fit."""
         problem, regions, solution = self._problem, self._problem.regions, self._solution
         count, weights = self._count, self.weights
-        # A template of the variation is a sum of regions. Subtracting it changes their shares,
-        # and so adds its noise.
-        used = len(self._varying)
-        shares = regions.shares
-        shares = shares - solution.values[count : count + used] @ self._variation.patterns[:used]
-        filtered = self._variation.filter @ problem.covariance @ self._variation.filter.T
-        added_per_s = 1 / regions.effective_s(shares) - 1 / self._mean_s
-        noise = problem.covariance / self._mean_s + added_per_s * filtered
-        covariance = solution.fit.covariance(noise, solution.widths)[:count, :count]
+        trusting = Solution(
+            [Template(t.spectrum, t.prior._replace(caution=1.0)) for t in self._templates],
+            self._data - self._planck(self._about_k),
+            self._whiten,
+        )
+        noise = self._noise(trusting)
+        covariance = self._covariance(noise, trusting)
         kelvin = weights[-1]
         covariance[-1, -1] += regions.anisotropy_variance(
-            shares, (regions.spectra - self._data) @ kelvin, kelvin @ problem.covariance @ kelvin
+            self._shares(solution),
+            (regions.spectra - self._data) @ kelvin,
+            kelvin @ problem.covariance @ kelvin,
         )
         values = solution.values[:count].copy()
         values[-1] += self._about_k
@@ -119,6 +115,47 @@ class MonopoleFit:
         names = (*problem.signals, TEMPERATURE)
         return Estimate(names, values, covariance, chi2, dof, details, objection)
 
+    def _shares(self, solution: Solution) -> Floats:
+        """Return the weight of each region, once the templates made of them are subtracted."""
+        coefficients = solution.values[self._count : self._count + self._used]
+        shares = self._problem.regions.shares
+        return np.asarray(shares - coefficients @ self._variation.patterns[: self._used])
+
+    def _noise(self, trusting: Solution) -> Floats:
+        """Return the covariance of the mean spectrum, plus that which the variation brings.
+
+        The second grows with the true coefficients. Those of the cautious fit are noisier than
+        the true ones, so it is taken from a fit that trusts the priors.
+        """
+        problem = self._problem
+        shares = self._shares(trusting)
+        added_per_s = 1 / problem.regions.effective_s(shares) - 1 / self._mean_s
+        filtered = self._filter @ problem.covariance @ self._filter.T
+        return np.asarray(problem.covariance / self._mean_s + added_per_s * filtered)
+
+    def _covariance(self, noise: Floats, trusting: Solution) -> Floats:
+        """Return the covariance of the parameters, from the noise and from the priors.
+
+        Weights w leave c·w·s of a component s of the variation, whose coefficient c has a prior.
+        Only ŝ = s + n is known, and (w·ŝ)² holds the variance v of w·n too. If the weights
+        cancel a share h of ŝ, then by Stein's lemma ⟨(w·s)²⟩ = ⟨(w·ŝ)²⟩ + (2h − 1) v. Of that,
+        `noise` already holds h·v, with the h of the trusting fit.
+        """
+        solution, count, used = self._solution, self._count, self._used
+        varying, weights = slice(count, count + used), self.weights
+        widths = solution.widths.copy()
+        spreads, widths[varying] = solution.widths[varying], 0
+        rest = solution.fit.covariance(noise, widths)[:count, :count]
+        left = weights @ self._variation.spectra[:used].T * spreads
+        v = np.diag(weights @ self._problem.covariance @ weights.T)
+        v = v / self._problem.regions.time_s.sum()
+        twice = spreads**2 @ (1 + trusting.fit.resolved - 2 * solution.fit.resolved)[varying]
+        variance = np.diag(rest) + np.maximum(np.sum(left**2, axis=1) - twice * v, 0)
+        # Scaling keeps the correlations, and so the matrix stays positive.
+        whole = rest + left @ left.T
+        scale = np.sqrt(variance / np.diag(whole))
+        return np.asarray(whole * np.outer(scale, scale))
+
     def _planck(self, delta_t_k: float) -> Floats:
         return self._problem.response(Spectrum(lambda ghz: blackbody_excess(ghz, delta_t_k)))
 
@@ -128,8 +165,7 @@ class MonopoleFit:
         noise = problem.covariance / self._mean_s
         for _ in range(_MOST_ROUNDS):
             data = self._data - self._planck(self._about_k)
-            first = [*map(Template, [*problem.signals.values(), slope]), *self._varying]
-            self._solve_at([*first, *map(Template, problem.further)], data, noise)
+            self._solve_at([*map(Template, [*problem.signals.values(), slope])], data, noise)
             step_k = self._solution.values[self._count - 1]
             sigma_k = np.sqrt(self.weights[-1] @ noise @ self.weights[-1])
             self._settled = abs(step_k) < max(_LINEAR_K, _SIGNIFICANT * sigma_k)
@@ -139,18 +175,34 @@ class MonopoleFit:
             ends = [self._planck(self._about_k + sign * _LINEAR_K) for sign in (1, -1)]
             slope = (ends[0] - ends[1]) / (2 * _LINEAR_K)
 
-    def _solve_at(self, first: list[Template], data: Floats, noise: Floats) -> None:
-        expansions = refitted(self._problem.expansions, first, data, self._whiten)
+    def _solve_at(self, signals: list[Template], data: Floats, noise: Floats) -> None:
+        problem, whiten = self._problem, self._whiten
+        further = list(map(Template, problem.further))
+        varying = self._varying(self._plausible)[0]
+        expansions = refitted(problem.expansions, [*signals, *varying, *further], data, whiten)
         each = [expansion.templates() for expansion in expansions]
-        self._templates = [*first, *(template for own in each for template in own)]
-        solution = Solution(self._templates, data, self._whiten)
+        others = [*(template for own in each for template in own), *further]
+        varying, self._filter = self._varying(np.array([t.spectrum for t in (*signals, *others)]))
+        self._templates = [*signals, *varying, *others]
+        solution = Solution(self._templates, data, whiten)
         self._require_measured(solution.fit)
         sigma = np.sqrt(np.diag(solution.fit.covariance(noise, solution.widths)))
-        start = len(first)
+        start = self._count + self._used
         for expansion, own in zip(expansions, each, strict=True):
             part = slice(start, start := start + len(own))
             self._templates += expansion.curvature(solution.values[part], sigma[part])
-        self._solution = Solution(self._templates, data, self._whiten)
+        self._solution = Solution(self._templates, data, whiten)
+
+    def _varying(self, others: Floats) -> tuple[list[Template], Floats]:
+        """Return the templates of the variation, and the projection that made them quieter."""
+        if not self._used:
+            return [], np.eye(self._data.size)
+        projection = self._variation.denoising(others)
+        spectra, spreads = self._variation.spectra @ projection.T, self._variation.spreads
+        cautions = np.clip(_NOISY_COEFFICIENT / spreads, 1, CAUTION)
+        # Emission is never negative and is faint in places, so its mean is about its rms.
+        priors = [Prior(0.0, *pair) for pair in zip(spreads, cautions, strict=True)]
+        return list(map(Template, spectra, priors)), projection
 
     def _require_measured(self, fit: LinearFit) -> None:
         names = (*self._problem.signals, TEMPERATURE)
@@ -167,7 +219,7 @@ class MonopoleFit:
         A model can fit the mean spectrum well and still be biased by many σ, because a signal
         takes up what the foregrounds leave. But then that signal varies over the sky as they do.
         """
-        if self._varying:
+        if self._used:
             return ""
         problem, variation = self._problem, self._variation
         # A prior is about the mean alone, so the weights for this test use none.

@@ -1,24 +1,17 @@
-"""The sky in a few hundred regions, and what its variation says about the foregrounds.
-
-A distortion is the same in every region, and the Galaxy is not. So the differences between
-regions hold the Galaxy's spectra and no distortion, whatever those spectra are.
-"""
+"""The sky in a few hundred regions, whose spectra are all that a fit of the monopole needs."""
 
 from dataclasses import dataclass
 
 import ducc0
 import numpy as np
 from numpy.polynomial.legendre import legval
-from scipy import linalg, sparse
+from scipy import sparse
 
 from pixiefw.core.base.arrays import Bools, Floats
 from pixiefw.core.reduce.measured import Cube
 
 _NSIDE = 8
 _CHANNELS_AT_ONCE = 128
-_PRECISION = 1e-9
-_ABOVE_NOISE = 3.0
-"""How far a singular value must exceed the largest one of pure noise, which scatters by 0.5."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,69 +67,3 @@ class Regions:
         variance_k2 = max(excess, 0) / self.time_s.sum()
         dipole_k = shares @ self.directions @ fitted[1:]
         return float(variance_k2 * (shares @ correlation @ shares) + dipole_k**2)
-
-
-@dataclass(frozen=True, eq=False)
-class Variation:
-    """The principal components of the regions' spectra that stand above the noise.
-
-    They are measured on the whole sky, since the Galactic plane shows them best.
-    """
-
-    patterns: Floats
-    """(component, region) weights, which add up to 0."""
-    spectra: Floats
-    """(component, channel) the weighted sums of the regions: each component's rms on the sky."""
-    spreads: Floats
-    """(component,) its rms within the mask, as a share of that on the whole sky."""
-    filter: Floats
-    """(channel, channel) the projection that took most of the noise out of `spectra`."""
-    spare: int
-    """How many more components the regions could have shown."""
-
-    @classmethod
-    def of(cls, regions: Regions, whiten: Floats, cmb: Floats, plausible: Floats) -> "Variation":
-        """Find the components.
-
-        `whiten` is for the noise of one second, `cmb` is ∂B/∂T, and `plausible` holds
-        (spectrum, channel) examples of foregrounds.
-        """
-        root, total_s = np.sqrt(regions.time_s), regions.time_s.sum()
-        # Step 1: give every entry unit noise, and remove the CMB's anisotropy by its spectrum.
-        no_cmb = linalg.null_space((whiten @ cmb)[None]).T @ whiten
-        rows = root[:, None] * ((regions.spectra - regions.shares @ regions.spectra) @ no_cmb.T)
-        # Step 2: a pattern must hold no monopole, and no dipole, which would dominate ΔT.
-        smooth = np.column_stack([root, root[:, None] * regions.directions])
-        smooth = linalg.orth(smooth, rcond=1e-6)
-        left, size, right = np.linalg.svd(rows - smooth @ (smooth.T @ rows), full_matrices=False)
-        # Step 3: the singular values of an m × n matrix of unit noise end at √m + √n.
-        found = size > np.sqrt(rows.shape).sum() + _ABOVE_NOISE
-        left, size, right = left[:, found], size[found], right[found]
-        left -= smooth @ (smooth.T @ left)  # what rounding left of the monopole
-        patterns = left.T * root / np.sqrt(total_s)
-        # Step 4: the power of each component within the mask, minus that of the noise. Where it
-        # is lost in the noise, the component is taken to follow the brightest one.
-        inside = rows[regions.kept] @ right.T
-        power = np.sum(inside**2, axis=0) - (len(inside) - 1)
-        shares = power / size**2 * total_s / regions.time_s[regions.kept].sum()
-        spreads = np.sqrt(np.maximum(shares, np.maximum(shares[:1], 1e-6)))
-        spare = root.size - smooth.shape[1] - size.size
-        spectra = patterns @ regions.spectra
-        keep = _denoising(spectra, whiten * np.sqrt(total_s), plausible)
-        return cls(patterns, spectra @ keep.T, spreads, keep, spare)
-
-
-def _denoising(spectra: Floats, whiten: Floats, plausible: Floats) -> Floats:
-    """Return the projection onto the plausible spectra, and all else in these that is not noise.
-
-    Noise in a template pulls its coefficient towards 0, as a prior would, and the more so the
-    more channels it has. About 30 combinations of channels hold all that is smooth.
-    """
-    examples = plausible @ whiten.T
-    examples = examples[examples.any(axis=1)]
-    smooth = linalg.orth((examples / np.linalg.norm(examples, axis=1)[:, None]).T, _PRECISION)
-    rough = linalg.null_space(smooth.T)
-    rest = spectra @ whiten.T @ rough
-    _, size, right = np.linalg.svd(rest, full_matrices=False)
-    basis = np.hstack([smooth, rough @ right[size > np.sqrt(rest.shape).sum() + _ABOVE_NOISE].T])
-    return np.asarray(linalg.pinv(whiten) @ basis @ basis.T @ whiten)

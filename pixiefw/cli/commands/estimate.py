@@ -1,12 +1,12 @@
 """The command that turns cubes into parameters."""
 
-import math
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 import pixiefw
 from pixiefw.cli.options import Files, Results, parse
+from pixiefw.text import with_error
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -62,17 +62,8 @@ def _lines(group: "xr.Dataset") -> list[str]:
         return [f"{verdict}: {group.attrs['reason']}."]
     names = group["parameter"].values.tolist()
     rows = zip(names, group["value"].values, group["sigma"].values, strict=True)
-    lines = [f"{name:{max(map(len, names))}} = {_with_error(*pair)}" for name, *pair in rows]
+    lines = [f"{name:{max(map(len, names))}} = {with_error(*pair)}" for name, *pair in rows]
     chi2, dof, p_value = (float(group[key]) for key in ("chi2", "dof", "p_value"))
     if dof < 1:
         return [*lines, "No degree of freedom is left, so the model could not be tested."]
     return [*lines, f"χ² = {chi2:.1f} for {dof:.0f} degrees of freedom, p = {p_value:.2g}"]
-
-
-def _with_error(value: float, sigma: float) -> str:
-    """Return a value to the second figure of its error, as in (1.77 ± 0.12)e-6."""
-    if not sigma:
-        return f"{value:.6g} ± 0"
-    power = math.floor(math.log10(max(abs(value), sigma)))
-    digits = power - math.floor(math.log10(sigma)) + 1
-    return f"({value / 10**power:.{digits}f} ± {sigma / 10**power:.{digits}f})e{power}"
