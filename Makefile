@@ -37,6 +37,7 @@ lint: $(READY)
 docs: $(READY)
 	$(BIN)/python scripts/make_reference.py
 	$(BIN)/python scripts/draw_concepts.py
+	$(BIN)/python scripts/tutorial.py
 	$(BIN)/mkdocs build --strict
 
 benchmark: $(READY)

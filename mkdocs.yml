@@ -38,6 +38,7 @@ nav:
   - Learning:
       - instrument.md
       - tutorial.md
+      - plugin_tutorial.md
       - glossary.md
   - Using:
       - running.md
@@ -70,7 +71,9 @@ nav:
       - store.md
       - architecture.md
   - Evidence:
+      - flight.md
       - validation.md
       - paper.md
+      - paper_claims.md
       - performance.md
       - limits.md

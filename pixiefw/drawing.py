@@ -1,5 +1,6 @@
 """What all figures share: colours, safe labels, sky maps and saving."""
 
+import io
 import warnings
 from functools import lru_cache, partial
 from itertools import cycle, product
@@ -48,9 +49,17 @@ def styles(count: int) -> list[dict[str, Any]]:
     return [{"ls": ls, "color": c} for _, (ls, c) in zip(range(count), pairs, strict=False)]
 
 
+class _Figure(Figure):
+    """Shows itself in a notebook, which matplotlib's own does only if pyplot was used."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(picture := io.BytesIO(), format="png", dpi=90)
+        return picture.getvalue()
+
+
 def new(width: float = 8, height: float = 4.8, title: str | None = None) -> Figure:
     """Return an empty figure."""
-    figure = Figure(figsize=(width, height), layout="constrained")
+    figure = _Figure(figsize=(width, height), layout="constrained")
     if title:
         figure.suptitle(title)
     return figure

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import get_args, get_type_hints
 
 import signatures
+import tutorial
 import typer
 from pydantic import BaseModel
 
@@ -104,7 +105,7 @@ def pages():
     }
     return {
         DOCS / f"{name}.md": "\n\n".join([NOTICE, *part]) + "\n" for name, part in parts.items()
-    }
+    } | {DOCS / "tutorial.ipynb": tutorial.notebook_text()}
 
 
 def summary(thing):
