@@ -13,10 +13,15 @@ $(READY): pyproject.toml requirements-dev.txt
 	touch $@
 
 demo: $(READY)
-	$(BIN)/pixiefw run demo -o out/demo --overwrite
-	$(BIN)/pixiefw plot out/demo
-	$(BIN)/pixiefw budget quick -o out/demo --overwrite --effect one_over_f --effect periodic \
-		--effect frame_heating --effect gain_drift --effect thermometry
+	@echo "\n1. A small mission with the instrument's errors, and no corrections."
+	$(BIN)/pixiefw run tour -o out/demo_uncorrected --overwrite --set 'transforms=[]'
+	@echo "\n2. The same mission, corrected blind."
+	$(BIN)/pixiefw run tour -o out/demo --overwrite
+	@echo "\n3. The distortions. The simulated sky has mu = 5e-5 and y = 1e-5."
+	$(BIN)/pixiefw estimate out/demo
+	@echo "\n4. What each error still costs."
+	$(BIN)/pixiefw budget tour -o out/demo --overwrite
+	@echo "\n5. All of it on one page."
 	$(BIN)/pixiefw report out/demo
 
 test: $(READY)

@@ -26,6 +26,8 @@ def with_error(value: float, sigma: float) -> str:
         return f"{value:.6g} ± 0"
     power = math.floor(math.log10(max(abs(value), sigma)))
     digits = power - math.floor(math.log10(sigma)) + 1
+    if -2 <= power <= 2 and digits >= power:
+        return f"{value:.{digits - power}f} ± {sigma:.{digits - power}f}"
     return f"({value / 10**power:.{digits}f} ± {sigma / 10**power:.{digits}f})e{power}"
 
 

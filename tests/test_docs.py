@@ -1,6 +1,6 @@
 """The manual: it is current, it builds, and its examples work.
 
-test_end_to_end.py follows the tutorial.
+test_end_to_end.py follows the tutorials.
 """
 
 import inspect
@@ -34,7 +34,7 @@ STALE = "is stale; run `make docs`"
 
 
 def pages_with(language):
-    found = [page for page in PAGES if language in dict(blocks(page)) and page.stem != "tutorial"]
+    found = [p for p in PAGES if language in dict(blocks(p)) and not p.stem.endswith("tutorial")]
     return pytest.mark.parametrize("page", found, ids=[page.name for page in found])
 
 

@@ -1,4 +1,4 @@
-"""A plugin author's whole path, from a built wheel, in new environments outside the checkout.
+"""Users' and plugin authors' whole paths, from a wheel, in new environments outside the checkout.
 
 Nothing is downloaded. An environment links to this one's copies of the wheel's declared
 dependencies and to nothing else, so an undeclared import still fails.
@@ -16,6 +16,7 @@ import venv
 from importlib.metadata import distribution
 from pathlib import Path
 
+import nbformat
 import numpy as np
 import pytest
 import xarray as xr
@@ -26,6 +27,10 @@ from packaging.utils import canonicalize_name
 import pixiefw
 from pixiefw.testing import tiny_config
 
+sys.path.append(str(ROOT / "scripts"))
+import tutorial
+
+NUMBER = re.compile(r"[-+]?\d+\.?\d*(?:e[-+]?\d+)?")
 KINDS = ("effect", "source", "transform", "jackknife", "estimator")
 
 
@@ -96,7 +101,9 @@ def dist(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def author(dist, tmp_path_factory):
-    home = Environment(tmp_path_factory.mktemp("author"), "pixiefw[testing]")
+    home = Environment(
+        tmp_path_factory.mktemp("author"), "pixiefw[testing]", "nbclient", "ipykernel"
+    )
     home.sh(f"pip install '{next(dist.glob('*.whl'))}[testing]'")
     assert (home.site / "pixiefw" / "py.typed").is_file()
     home.reuse_compiled_kernels()
@@ -124,9 +131,21 @@ def test_every_scaffold_installs_passes_its_tests_and_has_a_valid_config(author)
     assert results["jackknives/leak_split"].p_value > 1e-3
 
 
-def test_the_tutorial_word_for_word(author):
+def test_the_first_tutorial_runs_as_a_notebook_and_prints_what_its_page_shows(author):
+    shutil.copy(ROOT / "docs" / "tutorial.ipynb", author.folder)
+    run = "nbformat.write(nbclient.execute(nbformat.read('tutorial.ipynb', 4)), 'run')"
+    author.sh(f'python -c "import nbclient, nbformat; {run}"')
+    printed, drawn = tutorial.outputs(nbformat.read(author.folder / "run", 4))
+    assert [picture[1:4] for picture in drawn] == [b"PNG"] * 3
+    for found, shown in zip(printed, tutorial.shown_on_the_page(), strict=True):
+        assert NUMBER.sub("", found).split() == NUMBER.sub("", shown).split()
+        found, shown = (list(map(float, NUMBER.findall(text))) for text in (found, shown))
+        assert found == pytest.approx(shown, rel=0.1, abs=0), "run `make docs`"
+
+
+def test_the_plugin_tutorial_word_for_word(author):
     script = []
-    for block in blocks(ROOT / "docs" / "tutorial.md"):
+    for block in blocks(ROOT / "docs" / "plugin_tutorial.md"):
         if block.language == "sh":
             script.append(block.code)
         elif block.language != "text":
@@ -134,6 +153,7 @@ def test_the_tutorial_word_for_word(author):
             script.append(f"{command} <<'END'\n{block.code}END\n")
     said = author.sh("".join(script))
     assert re.search(r"(?m)^effect +screw_error +pixiefw-screw-error ", said)
+    assert -1450 < float(re.search(r"The effect at 300 GHz: (\S+)", said)[1]) < -1350
     assert "--workers 2" in "".join(script)
 
     out = author.folder / "pixiefw-screw-error" / "out"
