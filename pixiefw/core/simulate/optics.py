@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pixiefw.core.base.arrays import Floats
+from pixiefw.core.base.arrays import ArrayPool, Floats
+from pixiefw.core.base.gaussian import Singles
 from pixiefw.core.base.jit import kernel
 from pixiefw.core.design.beam import Polarizer
 from pixiefw.core.design.fringes import RAD_PER_GHZ_M
@@ -54,16 +55,34 @@ class Mirror:
                 f"at most {limit_m * 1e6:.3g} µm can be simulated"
             )
 
+    def scaled_jitter(self, pool: ArrayPool) -> Singles:
+        """Return each stroke's distance from its path, over `jitter_m`, as (stroke, sample)."""
+        if not self.jitter_m:
+            return np.zeros((0, 0), np.float32)
+        strokes, samples = self.error_m.shape
+        out = pool.empty((strokes // 2, samples)).view(np.float32).reshape(strokes, samples)
+        _scale(out, self.error_m, self.offset_m, 1 / self.jitter_m)
+        return out
+
+
+@kernel
+def _scale(out: Singles, error_m: Floats, offset_m: Floats, per_m: float) -> None:
+    for stroke in range(len(out)):
+        scaled, row_m, path_m = out[stroke], error_m[stroke], offset_m[stroke % 2]
+        for i in range(scaled.size):
+            scaled[i] = (row_m[i] - path_m[i]) * per_m
+
 
 @kernel
 def _extremes(error_m: Floats) -> Floats:
     """Return the least and the greatest error, as (2, direction, sample). NaN is kept."""
+    # Numba would take ten seconds to compile an assignment of whole arrays.
     found = np.empty((2, 2, error_m.shape[1]))
-    found[0], found[1] = error_m[:2], error_m[:2]
-    for stroke in range(2, len(error_m)):
+    for stroke in range(len(error_m)):
         row, low, high = error_m[stroke], found[0, stroke % 2], found[1, stroke % 2]
+        first = stroke < 2
         for i in range(row.size):
             value = row[i]
-            low[i] = value if value < low[i] or value != value else low[i]
-            high[i] = value if value > high[i] else high[i]
+            low[i] = value if first or value < low[i] or value != value else low[i]
+            high[i] = value if first or value > high[i] else high[i]
     return found

@@ -8,19 +8,23 @@ The steps are:
    weighted by the amplitudes, replaces them with a few whose sizes fall quickly.
 3. Each of those, times each Chebyshev polynomial, gives a row for each power of the jitter.
    Rows under a floor are left out, and small rows are multiplied in single precision.
-4. The products are made for a block of strokes at a time, and summed by Horner's rule.
+4. The small rows of each power are still nearly dependent, and are turned into half as many.
+5. The products are made for a block of strokes at a time, and summed by Horner's rule.
 
 Without jitter the floor is the rounding of the total power. With jitter it is 1e-6 of the
 jitter's effect. What the jitter does not multiply could add up over a mission, so its floor is ten
 times lower, and at most 1e-10 of the total power.
 """
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
+from numpy.typing import NDArray
 from scipy import linalg
 
 from pixiefw.core.base.arrays import Floats, Ints
@@ -34,7 +38,13 @@ from pixiefw.core.simulate.interferograms import (
     Term,
 )
 from pixiefw.core.simulate.optics import Mirror
-from pixiefw.core.simulate.render_loops import EACH_ROWS, SINGLE_PER_W, Product, fill_one
+from pixiefw.core.simulate.render_loops import (
+    EACH_ROWS,
+    SINGLE_PER_W,
+    Product,
+    fill_one,
+    scaled_products,
+)
 
 MAX_SERIES_RAD = 1.2
 """The largest jitter, in the phase of the fastest fringes, that the spline's derivatives reach."""
@@ -42,6 +52,7 @@ _ROUNDING = 2.0**-55
 _SERIES_ERROR = 1e-6
 _COHERENT_ERROR = 1e-10
 _SINGLE_ERROR = 2.0**-24
+_SAMPLES_TO_CHOOSE = 600
 
 
 class _Group(NamedTuple):
@@ -68,10 +79,14 @@ class _Rows(NamedTuple):
     """For each row: which table it is, times the polynomial of which order."""
 
     coefficients: Floats
-    """As (row, stroke), divided by their `bound`."""
-    bound: Floats
+    """As (row, stroke)."""
+    peak: Floats
     table: Ints
     order: Ints
+
+
+_Part = tuple[NDArray[Any], NDArray[Any]]
+"""Coefficients as (row, stroke), and rows as (row, direction and sample)."""
 
 
 def render_each(
@@ -87,15 +102,18 @@ def render_each(
     groups.append(_Group(constant, np.ones((1, 1)), steady.fringes_w[:, None]))
     if not all(np.isfinite(g.peaks).all() and np.isfinite(g.power_w).all() for g in groups):
         raise ValueError("the light is not finite")
-    for detector, level_w in enumerate(steady.level_w):
-        floor_w, jitter_floor_w = _floors(groups, detector, level_w, tables, mirror)
-        # Every third point of the lattice is still more than two in each fringe.
-        stride = POINTS_PER_FRINGE // 2 - 1 if mirror.jitter_m else 1
-        bases = [_reduce(group, detector, floor_w, stride) for group in groups]
-        rows, series = _coefficients(bases, floor_w), _series(bases, tables, mirror)
-        large, small = _products(setup, rows, series, floor_w, jitter_floor_w)
-        jitter = mirror.error_m, mirror.offset_m, mirror.jitter_m
-        fill_one(power_w[detector], level_w, large, small, *jitter)
+    floors = [_floors(groups, *each, tables, mirror) for each in enumerate(steady.level_w)]
+    # Every third point of the lattice is still more than two in each fringe.
+    stride = POINTS_PER_FRINGE // 2 - 1 if mirror.jitter_m else 1
+    bases = [
+        [_reduce(group, detector, floor_w, stride) for group in groups]
+        for detector, (floor_w, _) in enumerate(floors)
+    ]
+    jitter = mirror.scaled_jitter(setup.pool)
+    for detector, series in enumerate(_series(bases, tables, mirror)):
+        rows = _coefficients(bases[detector], floors[detector][0])
+        large, small = _products(setup, rows, series, *floors[detector])
+        fill_one(power_w[detector], steady.level_w[detector], large, small, jitter)
 
 
 def _expand(setup: Setup, terms: Sequence[Term], steady: Term) -> _Group:
@@ -105,10 +123,10 @@ def _expand(setup: Setup, terms: Sequence[Term], steady: Term) -> _Group:
     peaks = np.empty((count, len(terms)))
     for index, term in enumerate(terms):
         values = np.broadcast_to(term.amplitude, (strokes, count))
-        own = nodes.to_chebyshev(count) @ values.T
+        own = np.matmul(nodes.to_chebyshev(count), values.T, out=coefficients[:, index])
         mean = own[0].mean()
         own[0] -= mean
-        coefficients[:, index], peaks[:, index] = own, abs(own).max(axis=1)
+        peaks[:, index] = _peak(own)
         steady.level_w += mean * term.level_w
         steady.fringes_w += mean * term.fringes_w
     return _Group(coefficients, peaks, np.stack([term.power_w for term in terms], axis=1))
@@ -144,59 +162,110 @@ def _reduce(group: _Group, detector: int, floor_w: float, stride: int) -> _Basis
 
 def _coefficients(bases: Sequence[_Basis], floor_w: float) -> _Rows:
     """Return the products of a table and a polynomial that can be above the floor."""
-    found = []
+    factors, table, orders = [], [], []
     first = 0
     for group, mixing, power_w in bases:
-        bounds = group.peaks @ abs(mixing).T
-        above = bounds * abs(power_w).max(axis=1) > floor_w
+        above = group.peaks @ abs(mixing).T * _peak(power_w) > floor_w
         for order, kept in enumerate(map(np.flatnonzero, above)):
-            scaled = (mixing[kept] / bounds[order, kept, None]) @ group.coefficients[order]
-            found.append((scaled, bounds[order, kept], first + kept, np.full(kept.size, order)))
+            factors.append((mixing[kept], group.coefficients[order]))
+            table += list(first + kept)
+            orders += [order] * kept.size
         first += len(mixing)
-    return _Rows(*(np.concatenate(column) for column in zip(*found, strict=True)))
+    coefficients = np.empty((len(table), factors[0][1].shape[1]))
+    ends = np.cumsum([len(mixing) for mixing, _ in factors])
+    for (mixing, own), out in zip(factors, np.split(coefficients, ends[:-1]), strict=True):
+        np.matmul(mixing, own, out=out)
+    return _Rows(coefficients, _peak(coefficients), np.array(table, int), np.array(orders, int))
 
 
-def _series(bases: Sequence[_Basis], tables: Interferograms, mirror: Mirror) -> Iterator[Floats]:
-    """Yield the tables' Taylor series about the path, at the largest jitter, term by term.
+def _series(
+    bases: Sequence[Sequence[_Basis]], tables: Interferograms, mirror: Mirror
+) -> Iterator[Iterator[Floats]]:
+    """Yield, for each detector, the terms of its tables' Taylor series at the largest jitter.
 
-    Each term is (direction, table, sample).
+    Each term is (table, direction and sample). The detectors share one spline, since finding its
+    weights along the path costs more than applying them.
     """
-    power_w = np.concatenate([basis.power_w for basis in bases])
-    if not (mirror.jitter_m and power_w.size):
-        yield power_w.reshape(-1, *mirror.path_m.shape).transpose(1, 0, 2)
-        return
-    spline = tables.spline(power_w)
-    for power in range(SPLINE_DEGREE + 1):
+    power_w = np.concatenate([basis.power_w for own in bases for basis in own])
+    spline = tables.spline(power_w) if mirror.jitter_m and power_w.size else None
+
+    @cache
+    def term(power: int) -> Floats:
+        if spline is None:
+            return power_w
         reach = mirror.jitter_m**power / math.factorial(power)
-        yield reach * spline(mirror.path_m, nu=power).transpose(0, 2, 1)
+        return np.multiply(reach, spline(mirror.path_m.ravel(), nu=power).T, order="C")
+
+    def terms(start: int, stop: int) -> Iterator[Floats]:
+        for power in range(1 if spline is None else SPLINE_DEGREE + 1):
+            yield term(power)[start:stop]
+
+    edges = np.cumsum([0, *(sum(len(basis.power_w) for basis in own) for own in bases)])
+    return itertools.starmap(terms, itertools.pairwise(edges))
 
 
 def _products(
     setup: Setup, rows: _Rows, series: Iterator[Floats], floor_w: float, jitter_floor_w: float
 ) -> tuple[Product, Product]:
     """Return the large rows, and the small rows with a part for each power of the jitter."""
-    polynomials = chebyshev.chebvander(setup.stroke_position, rows.order.max(initial=0)).T
+    position = np.tile(setup.stroke_position, 2)
+    polynomials = np.ascontiguousarray(chebyshev.chebvander(position, rows.order.max(initial=0)).T)
+    ones = np.ones((1, setup.shape[1]))
 
-    def pack(parts: Sequence[tuple[Floats, Ints]], dtype: type, per_w: float) -> Product:
-        bounds = np.cumsum([0, *(kept.size + -kept.size % EACH_ROWS for _, kept in parts)])
-        coefficients: Any = np.zeros((bounds[-1], setup.shape[1]), dtype)
-        values: Any = np.zeros((2, bounds[-1], setup.shape[2]), dtype)
-        for start, (waves, kept) in zip(bounds, parts, strict=False):
-            for place, row in enumerate(kept, start):
-                coefficients[place] = rows.coefficients[row]
-                in_time = polynomials[rows.order[row]] * (per_w * rows.bound[row])
-                values[:, place] = waves[:, rows.table[row]] * in_time
-        return Product(coefficients, values, bounds)
+    def part(waves: Floats, chosen: Ints, dtype: type, per_w: float) -> _Part:
+        coefficients: Any = np.empty((chosen.size, setup.shape[1]), dtype)
+        values: Any = np.empty((chosen.size, position.size), dtype)
+        peak = rows.peak[chosen]
+        scaled_products(coefficients, 1 / peak, rows.coefficients, chosen, ones, 0 * chosen)
+        table, order = rows.table[chosen], rows.order[chosen]
+        scaled_products(values, per_w * peak, waves, table, polynomials, order)
+        return coefficients, values
 
     large, small = [], []
     for power, waves in enumerate(series):
-        sizes_w = rows.bound * abs(waves).max(axis=(0, 2))[rows.table]
+        own_floor_w = jitter_floor_w if power else floor_w
+        sizes_w = rows.peak * _peak(waves)[rows.table]
+        kept = np.flatnonzero(sizes_w > own_floor_w)
         if not power:
-            is_large = sizes_w * _SINGLE_ERROR > floor_w
-            large.append((waves, np.flatnonzero(is_large)))
-            small.append((waves, np.flatnonzero(~is_large)))
-        elif (kept := np.flatnonzero(sizes_w > jitter_floor_w)).size:
-            small.append((waves, kept))
-        else:
+            is_large = sizes_w[kept] * _SINGLE_ERROR > floor_w
+            large.append(part(waves, kept[is_large], np.float64, 1.0))
+            kept = kept[~is_large]
+        elif not kept.size:
             break
-    return pack(large, np.float64, 1.0), pack(small, np.float32, SINGLE_PER_W)
+        singles = part(waves, kept, np.float32, SINGLE_PER_W)
+        small.append(_fewer(*singles, own_floor_w * SINGLE_PER_W))
+    while len(small) > 1 and not small[-1][1].size:
+        small.pop()
+    return _pack(large), _pack(small)
+
+
+def _fewer(coefficients: NDArray[Any], rows: NDArray[Any], floor: float) -> _Part:
+    """Return fewer coefficients and rows with the same product, to within the floor.
+
+    CᵀR = (UᵀC)ᵀ(UᵀR) for any orthogonal U. With the eigenvectors of RRᵀ, many rows of UᵀR are
+    under the floor. Any U is correct, so a few of the samples are enough to choose it.
+    """
+    some = rows[:, :: max(1, rows.shape[1] // _SAMPLES_TO_CHOOSE)].astype(float)
+    turn = np.linalg.eigh(some @ some.T)[1].T.astype(rows.dtype)
+    rows = turn @ rows
+    sizes = _peak(rows)
+    kept = np.flatnonzero(sizes * abs(turn).sum(axis=1) > floor)
+    coefficients = turn[kept] @ coefficients
+    above = _peak(coefficients) * sizes[kept] > floor
+    return coefficients[above], rows[kept[above]]
+
+
+def _pack(parts: Sequence[_Part]) -> Product:
+    """Return the parts one after the other, each padded to a multiple of `EACH_ROWS`."""
+    counts = (max(1, math.ceil(len(rows) / EACH_ROWS)) for _, rows in parts)
+    bounds = EACH_ROWS * np.cumsum([0, *counts])
+    coefficients, values = (np.zeros((bounds[-1], a.shape[1]), a.dtype) for a in parts[0])
+    for start, (own, rows) in zip(bounds, parts, strict=False):
+        coefficients[start : start + len(own)], values[start : start + len(own)] = own, rows
+    by_direction = values.reshape(len(values), 2, values.shape[1] // 2).transpose(1, 0, 2)
+    return Product(coefficients, by_direction.copy(), bounds)
+
+
+def _peak(values: NDArray[Any]) -> NDArray[Any]:
+    """Return the largest magnitude along the last axis."""
+    return np.asarray(np.maximum(values.max(axis=-1), -values.min(axis=-1)))

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pixiefw.core.base.arrays import Floats, Ints
+from pixiefw.core.base.gaussian import Singles
 from pixiefw.core.base.jit import kernel
 
 ROWS = 5
@@ -22,6 +23,7 @@ _STROKES = 8
 _EACH_STROKES = 24
 _PADDING = 8
 """Keeps rows from falling on the same cache lines."""
+_Four = tuple[float, ...]
 
 
 @kernel
@@ -109,66 +111,76 @@ class Product(NamedTuple):
 
 
 @kernel
+def scaled_products(
+    out: NDArray[Any], scales: Floats, waves: Floats, table: Ints, polynomials: Floats, order: Ints
+) -> None:
+    """Set each row of `out` to its scale, times the wave of its table, times its polynomial."""
+    for row, scale in enumerate(scales):
+        values, wave, polynomial = out[row], waves[table[row]], polynomials[order[row]]
+        for i in range(values.size):
+            values[i] = scale * wave[i] * polynomial[i]
+
+
+@kernel
 def fill_one(
-    power_w: Floats,
-    level_w: float,
-    large: Product,
-    small: Product,
-    error_m: Floats,
-    offset_m: Floats,
-    largest_m: float,
+    power_w: Floats, level_w: float, large: Product, small: Product, jitter: Singles
 ) -> None:
     """Write one detector's samples: level + large + Σₘ (part m of small) · jitterᵐ.
 
-    The jitter is (error − offset)/largest. The sum over m goes by Horner's rule.
+    The sum over m goes by Horner's rule. Every part must have rows.
     """
     strokes, samples = power_w.shape
     shape = (_EACH_STROKES, samples + 2 * _PADDING)
     doubles, singles = np.empty(shape), np.empty(shape, np.float32)
-    jitter = np.empty(shape, np.float32)
     for direction in range(2):
         for first in range(direction, strokes, 2 * _EACH_STROKES):
-            block = range(first, min(first + 2 * _EACH_STROKES, strokes), 2)
-            doubles.fill(0)
-            singles.fill(0)
-            for place, stroke in enumerate(block if small.bounds.size > 2 else range(0)):
-                own, error, offset = jitter[place], error_m[stroke], offset_m[direction]
-                per_m = 1 / largest_m
-                for i in range(samples):
-                    own[i] = (error[i] - offset[i]) * per_m
-            for power in range(small.bounds.size - 2, -1, -1):
-                _accumulate(singles, small, power, direction, first)
-                for place in range(len(block) if power else 0):
-                    total, own = singles[place], jitter[place]
-                    for i in range(samples):
-                        total[i] *= own[i]
-            _accumulate(doubles, large, 0, direction, first)
-            for place, stroke in enumerate(block):
+            _horner(singles, small, direction, first, jitter)
+            _horner(doubles, large, direction, first, jitter)
+            for place, stroke in enumerate(range(first, strokes, 2)):
+                if place == _EACH_STROKES:
+                    break
                 out, double, single = power_w[stroke], doubles[place], singles[place]
                 for i in range(samples):
                     out[i] = (double[i] + single[i] * (1 / SINGLE_PER_W)) + level_w
 
 
 @kernel
-def _accumulate(out: NDArray[Any], product: Product, part: int, direction: int, first: int) -> None:
-    """Add a part of a product to `out`, for every second stroke from `first` on."""
-    # Four rows by three strokes fill the sixteen vector registers.
-    coefficients, rows = product.coefficients, product.rows[direction]
-    last = coefficients.shape[1] - 1
-    for k in range(product.bounds[part], product.bounds[part + 1], EACH_ROWS):
-        r0, r1, r2, r3 = rows[k], rows[k + 1], rows[k + 2], rows[k + 3]
-        for place in range(0, len(out), 3):
-            a = _four(coefficients, k, min(first + 2 * place, last))
-            b = _four(coefficients, k, min(first + 2 * place + 2, last))
-            c = _four(coefficients, k, min(first + 2 * place + 4, last))
-            x, y, z = out[place], out[place + 1], out[place + 2]
-            for i in range(rows.shape[1]):
-                r = r0[i], r1[i], r2[i], r3[i]
-                x[i], y[i], z[i] = (
-                    _dot_four(x[i], a, r),
-                    _dot_four(y[i], b, r),
-                    _dot_four(z[i], c, r),
-                )
+def _horner(
+    out: NDArray[Any], product: Product, direction: int, first: int, jitter: Singles
+) -> None:
+    """Set `out` to Σₘ (part m) · jitterᵐ, for every second stroke from `first` on."""
+    # Four rows by three strokes fill the sixteen vector registers. The first four rows of a part
+    # also start the sum, or multiply it by the jitter, which saves a pass over `out`.
+    coefficients, rows, bounds = product.coefficients, product.rows[direction], product.bounds
+    last, zero = coefficients.shape[1] - 1, np.float32(0)
+    for power in range(bounds.size - 2, -1, -1):
+        for k in range(bounds[power], bounds[power + 1], EACH_ROWS):
+            r0, r1, r2, r3 = rows[k], rows[k + 1], rows[k + 2], rows[k + 3]
+            for place in range(0, len(out), 3):
+                s = first + 2 * place
+                s0, s1, s2 = min(s, last), min(s + 2, last), min(s + 4, last)
+                a, b = _four(coefficients, k, s0), _four(coefficients, k, s1)
+                c = _four(coefficients, k, s2)
+                x, y, z = out[place], out[place + 1], out[place + 2]
+                if k > bounds[power]:
+                    for i in range(r0.size):
+                        r = r0[i], r1[i], r2[i], r3[i]
+                        x[i], y[i], z[i] = _three_dots(x[i], y[i], z[i], a, b, c, r)
+                elif power == bounds.size - 2:
+                    for i in range(r0.size):
+                        r = r0[i], r1[i], r2[i], r3[i]
+                        x[i], y[i], z[i] = _three_dots(zero, zero, zero, a, b, c, r)
+                else:
+                    u, v, w = jitter[s0], jitter[s1], jitter[s2]
+                    for i in range(r0.size):
+                        r = r0[i], r1[i], r2[i], r3[i]
+                        p, q, t = x[i] * u[i], y[i] * v[i], z[i] * w[i]
+                        x[i], y[i], z[i] = _three_dots(p, q, t, a, b, c, r)
+
+
+@kernel
+def _three_dots(x: Any, y: Any, z: Any, a: _Four, b: _Four, c: _Four, r: _Four) -> tuple[Any, ...]:
+    return _dot_four(x, a, r), _dot_four(y, b, r), _dot_four(z, c, r)
 
 
 @kernel

@@ -122,18 +122,11 @@ class Sky:
         self._fields = _convolver(self.emissions, self.lmax)
         # Both ports, and the runs that leave out one effect, ask for the same views.
         self._views = lru_cache(_CACHED_VIEWS)(partial(_view, self.emissions, self._fields))
+        self._nodes_needed = lru_cache(_CACHED_BEAMS)(partial(_nodes_needed, self._fields))
 
     def nodes_needed(self, beam: Kernel, mission: Mission) -> int:
         """Return how many Chebyshev nodes follow the signal through one stroke."""
-        count = 1
-        for fields in self._fields(beam):
-            for k, share, orders, *_ in fields[0] + fields[1]:
-                turns = k / mission.strokes_per_spin + orders / mission.strokes_per_scan
-                limit = math.log(max(_INTERPOLATION_ERROR, beam.tolerance) / (2 * share))
-                count = max(count, int(turns * np.pi))
-                while count * math.log(turns * np.pi / 2) - math.lgamma(count + 1) > limit:
-                    count += 1
-        return count
+        return self._nodes_needed(beam, mission)
 
     def view(self, beam: Kernel, timeline: Timeline) -> list[View]:
         """Return each emission's pattern as a beam sees it, at the nominal pointing.
@@ -181,6 +174,18 @@ def _convolver(emissions: tuple[Emission, ...], lmax: int) -> _Convolver:
             return convolve(beam)
 
     return in_turn
+
+
+def _nodes_needed(convolve: _Convolver, beam: Kernel, mission: Mission) -> int:
+    count = 1
+    for fields in convolve(beam):
+        for k, share, orders, *_ in fields[0] + fields[1]:
+            turns = k / mission.strokes_per_spin + orders / mission.strokes_per_scan
+            limit = math.log(max(_INTERPOLATION_ERROR, beam.tolerance) / (2 * share))
+            count = max(count, int(turns * np.pi))
+            while count * math.log(turns * np.pi / 2) - math.lgamma(count + 1) > limit:
+                count += 1
+    return count
 
 
 def _view(

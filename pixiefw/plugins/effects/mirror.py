@@ -11,8 +11,8 @@ _DECAYED = 37.0
 
 
 def _add_to_both_directions(scan: Scan, forward_m: Floats, reverse_m: Floats) -> None:
-    scan.delay_error_m[0::2] += forward_m
-    scan.delay_error_m[1::2] += reverse_m
+    by_pair_m = scan.delay_error_m.reshape(-1, 2 * forward_m.size)
+    by_pair_m += np.concatenate([forward_m, reverse_m])
 
 
 class MirrorOffset(Injector):
