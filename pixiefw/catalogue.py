@@ -22,12 +22,42 @@ _LIMITS = {"gt": ">", "ge": "≥", "lt": "<", "le": "≤"}
 
 
 def list_plugins(files: Iterable[str | Path] = ()) -> list[Entry]:
-    """Return the installed plugins and those in `files`, broken ones included."""
+    """Return the installed plugins, broken ones included.
+
+    Parameters
+    ----------
+    files
+        Python files whose plugins are listed too.
+
+    Returns
+    -------
+    list
+        Entries with `kind`, `name`, `package`, `version` and the class `plugin`. One that could
+        not be loaded has the kind ``"broken"``, and says why in `error`.
+
+    Examples
+    --------
+    >>> [entry.name for entry in pixiefw.list_plugins() if entry.kind == "source"]
+    ['recorded', 'sky']
+    """
     return sorted(registry_with(files).entries, key=lambda entry: (entry.kind, entry.name))
 
 
 def describe(name: str, files: Iterable[str | Path] = ()) -> str:
-    """Return a plugin's reference page, as Markdown."""
+    """Return a plugin's reference page, as Markdown.
+
+    Parameters
+    ----------
+    name
+        The plugin's `type` in a config.
+    files
+        Python files in which to look too.
+
+    Examples
+    --------
+    >>> pixiefw.describe("one_over_f").splitlines()[0]
+    '## `one_over_f`'
+    """
     registry = registry_with(files)
     kinds = dict.fromkeys(entry.kind for entry in registry.entries if entry.name == name)
     return "\n\n".join(_page(registry.find(name, kind)) for kind in kinds or [None])

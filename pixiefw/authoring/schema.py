@@ -33,9 +33,19 @@ def model_schema(model: type[BaseModel]) -> dict[str, Any]:
 
 
 def config_schema(files: Iterable[str | Path] = ()) -> dict[str, Any]:
-    """Return a JSON Schema that covers the installed plugins, and those in `files`.
+    """Return a JSON Schema of a config, which covers the installed plugins.
 
     It knows keys, types and ranges. Rules that join several keys are left to `pixiefw.check`.
+
+    Parameters
+    ----------
+    files
+        Python files whose plugins it covers too.
+
+    Examples
+    --------
+    >>> "mission" in pixiefw.config_schema()["properties"]
+    True
     """
     plugins = [entry.plugin for entry in registry_with(files).entries if entry.plugin]
     models: list[type[BaseModel]] = [Config, Instrument, *HOOKS.values(), *plugins]

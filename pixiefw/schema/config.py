@@ -7,7 +7,15 @@ from pixiefw.schema.budget import BudgetOptions
 
 
 class Config(RunConfig):
-    """A whole run, with every default filled in. `pixiefw.load_config` makes one."""
+    """A whole run, with every default filled in. `pixiefw.load_config` makes one.
+
+    Its attributes are the tables and keys of a config file. It cannot be changed.
+
+    Examples
+    --------
+    >>> pixiefw.load_config("demo").map.nside
+    16
+    """
 
     budget: BudgetOptions = BudgetOptions()
     estimators: Estimators = Field(

@@ -26,6 +26,15 @@ def test_run_then_plot(command, tmp_path):
     assert "Did you mean 'sky/distortion'" in command("plot out --cube sky/distort")[2]
 
 
+def test_init_copies_the_table_that_a_preset_reads_and_spares_another(tmp_path):
+    pixiefw.load_config(pixiefw.init(tmp_path / "a.toml", preset="extended"))
+    (table,) = tmp_path.glob("*.csv")
+    table.write_text("mine")
+    with pytest.raises(pixiefw.ConfigError, match="is not the preset's table"):
+        pixiefw.init(tmp_path / "b.toml", preset="extended")
+    assert (table.read_text(), (tmp_path / "b.toml").exists()) == ("mine", False)
+
+
 def test_init_writes_a_valid_config_once(command):
     assert command("init")[0] == 0
     status, out, _ = command("check pixiefw.toml --set mission.spins_per_scan=8")

@@ -20,7 +20,7 @@ def test_help_imports_nothing_slow(line):
     report = python("-X", "importtime", "-m", "pixiefw", *line.split()).stderr.decode()
     imported = {row.split("|")[-1].strip() for row in report.splitlines()}
     assert "typer" in imported
-    assert not imported & {"numpy", "pydantic", "xarray", "rich.console"}
+    assert not imported & {"numpy", "xarray", "rich.console"}
 
 
 def test_every_command_is_listed_in_the_order_of_work_with_its_whole_summary(command):

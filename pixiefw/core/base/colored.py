@@ -33,8 +33,33 @@ def add_power_law(
 ) -> None:
     """Add this scan's stretch of noise with one-sided density ``density_at_1_hz²/f^slope``.
 
-    `out` holds one whole scan, sampled at `rate_hz`. The spectrum holds from `floor_hz` to
-    the Nyquist frequency, and levels off within a decade below `floor_hz`.
+    The stretches of successive scans join, whatever the order in which they are made.
+
+    Parameters
+    ----------
+    out
+        One whole scan, of any shape, in time order. The noise is added to it.
+    random
+        The plugin's random streams.
+    *keys
+        What tells this noise from the plugin's others, such as a detector's name.
+    density_at_1_hz
+        In the unit of `out` per √Hz.
+    slope
+        The index of the power spectrum.
+    rate_hz
+        The sample rate of `out`.
+    floor_hz
+        The spectrum holds from here to the Nyquist frequency, and levels off in the decade below.
+
+    Examples
+    --------
+    ::
+
+        add_power_law(
+            scan.power_w[0], random, "Lx",
+            density_at_1_hz=1e-16, slope=1.0, rate_hz=scan.setup.sample_rate_hz, floor_hz=1e-5,
+        )
     """
     samples = flat(out)
     levels = max(1, int(np.ceil(np.log(rate_hz / floor_hz / 10) / np.log(_STEP))))

@@ -24,7 +24,17 @@ _PATTERNS_IN_WORDS = {
 
 
 class Model(BaseModel):
-    """An immutable table that refuses unknown keys, NaN, and true or false for a number."""
+    """An immutable table that refuses unknown keys, NaN, and true or false for a number.
+
+    Derive from it for a table inside a plugin's parameters.
+
+    Examples
+    --------
+    >>> class Line(Model):
+    ...     frequency_hz: float
+    >>> Line(frequency_hz=50)
+    Line(frequency_hz=50.0)
+    """
 
     model_config = ConfigDict(
         extra="forbid", frozen=True, allow_inf_nan=False, validate_default=True, defer_build=True

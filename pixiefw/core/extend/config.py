@@ -81,7 +81,7 @@ class Output(Model):
 
     effect_cubes: bool = Field(
         False,
-        description="Also store each effect's own cube: the run with it less the run without.",
+        description="Also store each effect's own cube: the run with it minus the run without.",
     )
     effect_nside: Nside | None = Field(
         None, description="Resolution of those cubes. Default: that of the map."
