@@ -29,7 +29,7 @@ spent_s = Counter()
 
 
 def timed(name, function):
-    """Count a function's time, less that of the stages within it."""
+    """Count a function's time, minus that of the stages within it."""
 
     def call(*arguments):
         start_s = time.process_time() - spent_s.total()

@@ -19,6 +19,7 @@ from pixiefw.api import (
     Estimate,
     Estimator,
     Injector,
+    Light,
     Mapper,
     Null,
     NullTest,
@@ -100,6 +101,36 @@ class UnitOnlyInText(Effect):
 @fails("documented", "amplitude looks like a physical quantity")
 class PlainlyWatts(Effect):
     amplitude: float = Field(2e-18, description="Peak.")
+
+
+def pulse(time_s):
+    """A pulse in every stroke, which falls between two of the nine nodes."""
+    return 1.0 * (abs(time_s % 4 - 2.35) < 0.1)
+
+
+@fails("resolved", "an amplitude changes between the nodes")
+class FlashesBetweenNodes(Effect):
+    stage = Stage.OPTICS
+
+    def apply(self, scan, random):
+        scan.light.append(Light(Spectrum(blackbody), "A", 1e-3 * (1 + pulse(scan.nodes.time_s))))
+
+
+@fails("resolved", "lower the tolerance")
+class WavesPastItsTolerance(Effect):
+    stage = Stage.OPTICS
+
+    def apply(self, scan, random):
+        wave = 1e-3 * np.sin(2 * np.pi * 1.1 * scan.nodes.time_s)
+        scan.light.append(Light(Spectrum(blackbody), "A", wave, tolerance=np.inf))
+
+
+@fails("resolved", "Give a pointing error no pulse")
+class JerksBetweenNodes(Effect):
+    stage = Stage.BEAM
+
+    def apply(self, scan, random):
+        scan.pointing_errors.append(lambda when: (1e-4 * (1 + pulse(when.time_s)), 0.0, 0.0))
 
 
 @fails("runs", "'broken' from broken_plugins failed in scan 1: it left NaN")

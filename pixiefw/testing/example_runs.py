@@ -132,6 +132,7 @@ class Trial:
                 "samples": seen.power_w,
                 "housekeeping": seen.housekeeping,
                 "flags": seen.flags,
+                "reading of the delay": seen.delay_reading_m,
             }
         else:
             fits = copy.deepcopy(self.finished[0].fits)

@@ -26,7 +26,17 @@ _Table = dict[str, Any]
 
 
 def missions() -> st.SearchStrategy[_Table]:
-    """Draw short ``[mission]`` tables."""
+    """Draw short ``[mission]`` tables.
+
+    They have up to 8 scans, in either mode or in both.
+
+    Examples
+    --------
+    >>> from hypothesis import given
+    >>> @given(strategies.missions())
+    ... def test_it(mission):
+    ...     observe(tiny_config(mission=mission))
+    """
     return st.fixed_dictionaries(
         {
             "scans": st.integers(1, 8),
@@ -41,7 +51,17 @@ def missions() -> st.SearchStrategy[_Table]:
 
 
 def instruments() -> st.SearchStrategy[_Table]:
-    """Draw small ``[instrument]`` tables."""
+    """Draw small ``[instrument]`` tables.
+
+    They have one to four detectors, with unequal efficiencies.
+
+    Examples
+    --------
+    >>> from hypothesis import given
+    >>> @given(strategies.instruments())
+    ... def test_it(instrument):
+    ...     observe(tiny_config(instrument=instrument))
+    """
     share = st.floats(0.5, 1)
     return st.fixed_dictionaries(
         {
@@ -56,7 +76,15 @@ def instruments() -> st.SearchStrategy[_Table]:
 
 
 def skies() -> st.SearchStrategy[_Table]:
-    """Draw ``[source]`` tables of smooth skies; the simplest is the blackbody alone."""
+    """Draw ``[source]`` tables of smooth skies; the simplest is the blackbody alone.
+
+    Examples
+    --------
+    >>> from hypothesis import given
+    >>> @given(strategies.skies())
+    ... def test_it(sky):
+    ...     observe(tiny_config(source=sky))
+    """
     small = st.floats(-1e-4, 1e-4)
     choices: dict[str, dict[str, st.SearchStrategy[float]]] = {
         "distortion": {"delta_t_k": st.floats(-0.01, 0.01), "y": small, "mu": small},
@@ -76,13 +104,34 @@ def skies() -> st.SearchStrategy[_Table]:
 
 
 def configs() -> st.SearchStrategy[_Table]:
-    """Draw whole tiny configs, without effects."""
+    """Draw whole tiny configs, without effects.
+
+    Examples
+    --------
+    >>> from hypothesis import given
+    >>> @given(strategies.configs())
+    ... def test_it(config):
+    ...     assert not added_w(config).any()
+    """
     tables = {"mission": missions(), "instrument": instruments(), "source": skies()}
     return st.builds(tiny_config, seed=st.integers(0, 2**32), **tables)
 
 
 def scans(stage: Stage = Stage.READOUT) -> st.SearchStrategy[Scan]:
-    """Draw scans as an effect of this stage receives them."""
+    """Draw scans as an effect of this stage receives them.
+
+    Parameters
+    ----------
+    stage
+        The signal has been carried up to this stage, with no effects.
+
+    Examples
+    --------
+    >>> from hypothesis import given
+    >>> @given(strategies.scans(Stage.NOISE))
+    ... def test_it(scan):
+    ...     assert scan.power_w.shape == scan.setup.shape
+    """
 
     def build(table: _Table, index: int) -> Scan:
         config = load_config(table)
@@ -98,8 +147,19 @@ def plugins(plugin: type[P] | P, **given: Any) -> st.SearchStrategy[P]:
     """Draw a plugin with valid parameters, from its pydantic fields.
 
     Real numbers cover their bounds; where there is none, they reach ten times the default.
-    Whole numbers reach four times the default. Text and paths are left alone. An instance
-    supplies the defaults, and `given` fixes a parameter to a value or a strategy.
+    Whole numbers reach four times the default. Text and paths are left alone.
+
+    Parameters
+    ----------
+    plugin
+        A class, or an instance that supplies the defaults.
+    **given
+        Parameters that are fixed, each to a value or to a strategy.
+
+    Examples
+    --------
+    >>> from pixiefw.plugins.effects.readout import SpinGain
+    >>> at_twice_the_spin = strategies.plugins(SpinGain, harmonic=2)
     """
     kind = plugin if isinstance(plugin, type) else type(plugin)
     fields = kind.model_fields

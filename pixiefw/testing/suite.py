@@ -11,6 +11,7 @@ from pixiefw.core.extend.estimator import Estimator
 from pixiefw.core.extend.plugin import Plugin
 from pixiefw.core.extend.reducer import Jackknife
 from pixiefw.core.extend.registry import Registry
+from pixiefw.core.simulate.scan import Stage
 from pixiefw.testing import checks, declared, estimators, static
 from pixiefw.testing.example_runs import Fault, Trial, Untested
 
@@ -38,6 +39,8 @@ DECLARED: tuple[Check, ...] = (
     declared.removes,
 )
 """Each is made if the plugin sets the attribute of its name."""
+FOR_LIGHT: tuple[Check, ...] = (checks.resolved,)
+"""For effects that act before the mirror, where amplitudes are given on nodes."""
 FOR_JACKKNIVES: tuple[Check, ...] = (checks.null,)
 FOR_ESTIMATORS: tuple[Check, ...] = (
     estimators.estimates,
@@ -53,37 +56,80 @@ _NEEDS = {
     estimators.repeatable: estimators.estimates,
     **dict.fromkeys(FOR_ESTIMATORS[2:], estimators.repeatable),
     checks.null: checks.acts,
-    **dict.fromkeys((*ALWAYS[6:], *DECLARED), checks.deterministic),
+    **dict.fromkeys((*ALWAYS[6:], *FOR_LIGHT, *DECLARED), checks.deterministic),
     **dict.fromkeys(ALWAYS[2:6], checks.runs),
 }
 """One fault is reported once: a check is not made if the one that it rests on has failed."""
 
 
 class Outcome(NamedTuple):
-    """What one check found."""
+    """What one check found. `check_plugin` yields these.
+
+    Parameters
+    ----------
+    plugin, check
+        Their names.
+    status
+        A check is skipped if one that it rests on has failed, or if it does not apply.
+    message
+        What broke and how to mend it, or why the check was skipped.
+    error
+        The exception behind a failure, for its traceback.
+
+    Examples
+    --------
+    >>> next(check_plugin("spin_gain")).status
+    'passed'
+    """
 
     plugin: str
     check: str
     status: Literal["passed", "failed", "skipped"]
     message: str = ""
     error: BaseException | None = None
-    """The exception behind a failure, for its traceback."""
 
 
 def check_plugin(*plugins: Subject, files: Iterable[str | Path] = ()) -> Iterator[Outcome]:
-    """Run the suite, and yield the outcome of each check.
+    """Run the conformance suite.
 
-    A plugin is given as its class, as an instance with the parameters to test, or by its
-    name. The name of a package, or a path in `files`, stands for all its plugins.
+    Parameters
+    ----------
+    *plugins
+        Each is a class, an instance with the parameters to test, or a name. The name of a
+        package, or a path that is also in `files`, stands for all its plugins.
+    files
+        Python files with plugins that are not installed.
+
+    Yields
+    ------
+    Outcome
+        Of each check, as soon as it is made.
+
+    Examples
+    --------
+    >>> [found.message for found in check_plugin("spin_gain") if found.status == "failed"]
+    []
     """
     for examination in _examinations(plugins, files):
         yield from map(examination.outcome, examination.checks)
 
 
 def conformance(*plugins: Subject, files: Iterable[str | Path] = ()) -> Callable[..., None]:
-    """Return a pytest test with a case for each check. Give it a name that starts with ``test_``.
+    """Return the conformance suite as a pytest test, with a case for each check.
 
-    The arguments are those of `check_plugin`.
+    Parameters
+    ----------
+    *plugins, files
+        As for `check_plugin`.
+
+    Returns
+    -------
+    callable
+        Give it a name that starts with ``test_``, so that pytest finds it.
+
+    Examples
+    --------
+    >>> test_conformance = conformance("spin_gain")
     """
     import pytest
 
@@ -110,7 +156,10 @@ class _Examination:
 
     def __init__(self, plugin: type[Plugin] | Plugin, registry: Registry) -> None:
         self.name = str(getattr(plugin, "name", plugin))
-        self.checks = [*ALWAYS, *(c for c in DECLARED if getattr(plugin, c.__name__, None))]
+        self.checks = list(ALWAYS)
+        if getattr(plugin, "stage", None) in (Stage.BEAM, Stage.OPTICS):
+            self.checks += FOR_LIGHT
+        self.checks += [check for check in DECLARED if getattr(plugin, check.__name__, None)]
         self.checks += FOR_JACKKNIVES if plugin.kind == Jackknife.kind else ()
         if plugin.kind == Estimator.kind:
             self.checks = [static.documented, static.config, *FOR_ESTIMATORS]

@@ -33,7 +33,8 @@ def test_a_broken_plugin_fails_its_check_first_and_is_told_how_to_mend(plugin, c
 
 
 def test_every_check_has_a_broken_plugin():
-    every = (*suite.ALWAYS, *suite.DECLARED, *suite.FOR_JACKKNIVES, *suite.FOR_ESTIMATORS)
+    every = (*suite.ALWAYS, *suite.DECLARED, *suite.FOR_LIGHT)
+    every += (*suite.FOR_JACKKNIVES, *suite.FOR_ESTIMATORS)
     checks = {check.__name__ for check in every}
     assert {check for _, check, _ in BROKEN} == checks
 

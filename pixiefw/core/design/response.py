@@ -24,12 +24,26 @@ from pixiefw.core.design.setup import Setup
 
 @dataclass(frozen=True, eq=False)
 class Channels:
-    """The frequency channels of one mode: what a cube holds for any model spectrum."""
+    """The frequency channels of one mode: what a cube holds for any model spectrum.
+
+    Parameters
+    ----------
+    setup, mode
+        The run, and its mode.
+    zero_path_m
+        The true delay minus the commanded one, where the pipeline has fitted it.
+
+    Examples
+    --------
+    >>> channels = Channels(Setup(), "distortion")
+    >>> jy_sr = channels.response(blackbody)
+    >>> jy_sr.shape == channels.frequency_ghz.shape
+    True
+    """
 
     setup: Setup
     mode: Mode
     zero_path_m: float = 0.0
-    """True less commanded delay, where the pipeline has fitted it."""
 
     @cached_property
     def frequency_ghz(self) -> Floats:

@@ -35,7 +35,7 @@ class Thermal(Model):
     )
     step_k: _Excursion = Field(5e-3, description="Setpoints lie this far to either side.")
     offset_k: dict[str, _Excursion] = Field(
-        {}, description="By surface: the middle of its setpoints, less 2.725 K."
+        {}, description="By surface: the middle of its setpoints, minus 2.725 K."
     )
     settling_s: PositiveFloat = Field(10.0, description="Time constant after a step.")
     control_error_k: float = Field(
@@ -59,7 +59,7 @@ class Thermal(Model):
         return self.surfaces.index(surface)
 
     def setpoints_k(self, mission: Mission, scan: int) -> Floats:
-        """Return the setpoints less 2.725 K, as (surface, half of the scan)."""
+        """Return the setpoints minus 2.725 K, as (surface, half of the scan)."""
         half_orbit, within = divmod(scan, mission.scans_per_orbit // 2)
         simulated = _simulated(mission)
         rank = bisect_right(simulated, within) - 1 + half_orbit // 2 * len(simulated)

@@ -130,6 +130,7 @@ class MirrorReading(Injector):
     name = "mirror_reading"
     stage = Stage.MIRROR
     place_in_stage = 100
+    additive = True
 
     noise_nm: float = Field(20.0, ge=0, le=10_000, description="Rms white noise, in optical delay.")
 

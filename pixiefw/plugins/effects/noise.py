@@ -50,6 +50,7 @@ class PhotonNoise(Injector):
     place_in_stage = -100
     strength = ("nep_w_rthz",)
     linear_in = ("nep_w_rthz",)
+    vanishes_without = "power"
     detector_noise = True
 
     nep_w_rthz: NonNegativeFloat = Field(NEP_W_RTHZ, description="One-sided NEP at P₀, in W/√Hz.")
