@@ -43,7 +43,10 @@ class Case:
         misses = abs(found.spectrum.values - true) / found.spectrum_error.values
         if "multiple of" in found.note:
             misses = abs(abs(found.spectrum.values) - abs(true)) / found.spectrum_error.values
-        pulls = {"zero": (1e3 * found.zero_path_m - self.zero_mm) / 1e3 / found.zero_path_m_error}
+        zero_mm = self.zero_mm
+        if "includes any lag" in found.note:
+            zero_mm += self.lag_mm if found.forward_strokes else -self.lag_mm
+        pulls = {"zero": (1e3 * found.zero_path_m - zero_mm) / 1e3 / found.zero_path_m_error}
         if found.phase != "none":
             # Far below the band, a drift cannot be told from a signal.
             lowest_ghz = self.ghz[self.spectrum > self.spectrum.max() / 5].min() / 2

@@ -35,9 +35,10 @@ def draw(result: xr.Dataset, strokes: list[Stroke], path: Path) -> None:
     middle.set_title("Near the zero path")
     whole.legend(loc="upper right", fontsize="small")
 
-    band = result.sel(
-        frequency=slice(0, 1.6 * float(result.band_high_ghz + 5 * result.frequency[1]))
-    )
+    # A harmonic, or a second band, may lie well above the main one.
+    seen = result.detected & (result.amplitude > result.amplitude[3:].max() / 100)
+    top_ghz = max(1.4 * result.band_high_ghz, 1.1 * result.frequency.where(seen).max())
+    band = result.sel(frequency=slice(0, float(top_ghz + 8 * result.frequency[1])))
     _phase(phase, band)
     _spectrum(spectrum, band)
     for axes in (phase, spectrum):

@@ -159,6 +159,10 @@ def _glitch(pull: Floats, q: Floats, unknown: Bools) -> list[int]:
         change = covariance @ pull[best]
         need = (abs(change) / np.sqrt(np.diag(covariance)))[len(known) :]
         if need.min() > _THRESHOLD / 2:
-            return best[len(known) :] if abs(change).max() < 8 * height / norm.min() else []
+            if abs(change).max() >= 8 * height / norm.min():
+                return []
+            # A large glitch spoils the filter, so much smaller changes wait for the next one.
+            size = abs(change[len(known) :])
+            return np.compress(size > size.max() / 4, best[len(known) :]).tolist()
         del best[len(known) + need.argmin()]
     return []

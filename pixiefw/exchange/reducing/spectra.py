@@ -54,6 +54,8 @@ def analyse(found: Alignment, apodization: str, speed_m_s: float | None) -> xr.D
         "band_high_ghz": ghz[high],
     }
     reason = "the table has strokes of one direction only"
+    if found.lost_direction:
+        reason = "the strokes of one direction do not cover the window"
     status = {"status": "unsupported", "reason": reason if phase else "the scan has one side only"}
     if found.lag_error_m is not None:
         lagging = np.exp(np.outer([-1j, 1j], k * window.lag_m))
@@ -103,9 +105,12 @@ def _further_error(
         (smooth - abs(paired.mean(axis=0))) * (smooth > 5 * paired_noise),
         amplitude * np.minimum((window.k * found.scatter_m) ** 2 / 2, 1),
     ]
+    if not window.short_m:
+        # In a short scan, the polynomial that was taken for a drift may be a part of the signal.
+        errors.append(window.drift(weights))
     if phase and phase.kind != "none":
         # The correction of a bent phase needs samples from beyond the end of the scan.
-        shape = amplitude.max() * (0.1 + smooth / smooth.max()) / (2 if window.short_m else 10)
+        shape = amplitude.max() * (0.1 + smooth / smooth.max()) / (2 if window.short_m else 5)
         errors.append(found.cut_off * min(phase.bend_rad, 1) * shape)
     if phase and window.short_m:
         # With one side only, an error in the phase counts in the first order, and in the second.

@@ -28,6 +28,8 @@ class Stroke:
     """The rms error of each sample beyond the steady noise, as `mend` finds it."""
     glitches_m: tuple[float, ...] = ()
     """The delay of each glitch that was removed."""
+    drift: Floats | None = None
+    """What `without_drift` subtracted."""
 
     @property
     def direction(self) -> int:
@@ -66,8 +68,8 @@ class Stroke:
         weight = np.sin(np.pi * (x - x[0]) / np.ptp(x)) * wings(x / abs(x).max())
         # A cubic could not be trusted on a short side, where it has no weight.
         degree = 3 if min(-x[0], x[-1]) > np.ptp(x) / 3 else 1
-        drift = np.polynomial.Polynomial.fit(x, self.signal, degree, w=weight)
-        return replace(self, signal=self.signal - drift(x))
+        drift = np.polynomial.Polynomial.fit(x, self.signal, degree, w=weight)(x)
+        return replace(self, signal=self.signal - drift, drift=drift)
 
     def mirrored(self, centre_m: float) -> "Stroke":
         """Return the longer side of the stroke, with its mirror image on the other side."""
@@ -75,7 +77,7 @@ class Stroke:
         side = np.flatnonzero(x > -self.step_m / 8)
         places, signal = _merged(np.r_[-x[side], x[side]], np.tile(self.signal[side], 2))
         excess = np.interp(abs(places), np.sort(x), self.excess[x.argsort()])
-        return replace(self, delay_m=centre_m + places, signal=signal, excess=excess)
+        return replace(self, delay_m=centre_m + places, signal=signal, excess=excess, drift=None)
 
     def mended(self, deglitch: bool) -> "Stroke":
         """Fill in samples that are missing from an even series, and replace glitches."""

@@ -15,7 +15,7 @@ def summary(result: xr.Dataset) -> list[str]:
         if not error > 0:
             return f"{value:.6g} {unit}, as given"
         digits = max(0, 1 - math.floor(math.log10(error)))
-        return f"{value:.{digits}f} ± {error:.{digits}f} {unit}"
+        return f"{value:z.{digits}f} ± {error:.{digits}f} {unit}"
 
     reach = "over ±" if result.sides == 2 else "on one side, out to "
     phase = {

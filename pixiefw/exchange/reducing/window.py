@@ -142,6 +142,15 @@ class Window:
             variance += share**2 * np.average(own, weights=weights**2 + 1e-300)
         return math.sqrt(variance)
 
+    def drift(self, weights: Floats) -> Floats:
+        """Return the size that the subtracted drift would have had in each channel."""
+        x = np.zeros(self.count)
+        for stroke in self.strokes:
+            if stroke.drift is not None:
+                x += np.interp(self._centre_m(stroke) + self.delay_m, stroke.delay_m, stroke.drift)
+        x = (x - np.average(x, weights=weights)) * weights / len(self.strokes)
+        return abs((fft.rfft(x)[:-1] * self._factor).real)
+
     @cached_property
     def _factor(self) -> Complexes:
         phase = np.exp(-1j * self.k * self.delay_m[0]) * (self.k > 0)

@@ -35,6 +35,8 @@ class Alignment:
     """The rms of the strokes' own zero paths, beyond that from noise."""
     cut_off: float = 0.0
     """The height of the envelope, over its peak, at the scan's nearer end."""
+    lost_direction: bool = False
+    """True if the table has both directions, but the window has one."""
 
 
 def align(strokes: list[Stroke], given_m: float | None, half_m: float | None) -> Alignment:
@@ -79,15 +81,22 @@ def align(strokes: list[Stroke], given_m: float | None, half_m: float | None) ->
     error_m = max(error_m, mean_error_m, lag.error_m)
     if phase.kind == "none" or not (burst or given_m is not None):
         error_m = burst.width_m if burst else window.half_m
+    zero_path_m = window.centre_m + (0.0 if phase.kind == "none" else phase.shift_m)
+    note = _caveat(phase, burst, np.pi / core.mean_k)
+    if lost_direction := not both and len(by_direction(strokes)) == 2:
+        # The first guess of the lag came from strokes that were dropped, so it is not used.
+        zero_path_m += window.strokes[0].direction * lag_m
+        note = f"{note} One direction was dropped, so the zero path includes any lag.".strip()
     return Alignment(
         replace(window, lag_m=lag_m),
         phase,
-        window.centre_m + (0.0 if phase.kind == "none" else phase.shift_m),
+        zero_path_m,
         error_m,
-        _caveat(phase, burst, np.pi / core.mean_k),
+        note,
         max(lag.error_m, mean_error_m) if both else None,
         scatter_m,
         cut_off,
+        lost_direction,
     )
 
 
@@ -167,6 +176,8 @@ def _require_enough(
             (even and (cut_off < 0.5 or phase.kind == "none"))
             or (cut_off < 0.3 and short_m > 0.6 * burst.width_m)
             or (phase.is_clean and phase.sign_is_known and (even or burst.side_lobe < 0.3))
+            # Two bands beat, and only the central beat has equal ones on its two sides.
+            or (phase.is_clean and not window.short_m and cut_off < 0.5)
         )
     if not (shown or given):
         raise ConfigError(f"{fault} show that the zero path is there; if it is, give zero_path")
