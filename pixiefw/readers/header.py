@@ -15,7 +15,7 @@ _SYMBOLS = {
     for prefix, short in _PREFIXES.items()
     for word, symbol in _WORDS.items()
 } | {
-    r"microns?|(µ|μ|u|\\?mu ?)m": "um",
+    r"microns?|(µ|μ|u|micro|\\?mu ?)m": "um",
     "inch(es)?|in": "inch",
     "psec": "ps",
     "fsec": "fs",

@@ -25,6 +25,7 @@ _LONG_KEY = re.compile(
     f"{{{MAX_DEPTH}}}"
 )
 _HINTS = {
+    r"^ *```": "remove the lines with ```",
     "[“”‘’]": 'write straight quotes, such as "this"',
     r'"[^"]*\\': "write a path with forward slashes",
     r"=\s*-?\d+,\d": "write numbers with a decimal point and no thousands marks",
@@ -145,6 +146,8 @@ def _check_limits(events: Any) -> None:
 
 def _hint(text: str, error: object) -> str:
     """Return the likely cause of a syntax error, from the line that its message names."""
+    if re.search(r"(?m)^[ \t]*//", text):
+        return "; write comments with #, not //"
     match = re.search(r"line (\d+)", str(error))
     line = text.rstrip().split("\n")[: int(match[1]) if match else None][-1][:1000]
     return next((f"; {hint}" for pattern, hint in _HINTS.items() if re.search(pattern, line)), "")

@@ -4,6 +4,7 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
@@ -18,13 +19,15 @@ from pixiefw.readers.text import odd_space, read_text
 MAX_TABLE_BYTES = 100_000_000
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?")
 _GAP = re.compile(r"(?i)|[+-]?nan|#?n/?a|null|none|-+")
-_ODD_VALUE = re.compile(r"(?i)\W*\d+[.,\uff0e]\d+\W*|nan")
+_ODD_VALUE = re.compile(r"(?i)\W*\d+[.,]\d+\W*|nan")
 _BAD_VALUE = re.compile(r"(?i)\W*(\d+|inf|infinity)\W*|#.*|.*\s[-+]?\d+[.,]\d+")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 # A spreadsheet's error, such as #DIV/0! or #N/A, is a value and not a comment.
 _COMMENT = re.compile(r'[ \t"]*(#(?![A-Z/0]+[!?]|N/A|#*[,;\t] *[-+.\d])|[%!]|//)')
 _SPACED_THOUSANDS = re.compile(r"(?<![\d.,])\d{1,3}[\xa0\u2009\u202f]\d{3}(?!\d)")
 _PLAIN = str.maketrans(",dD", ".ee")
+# The typeset minus, the zero-width space, and the full-width forms of East Asian keyboards.
+_ASCII = {0x2212: "-", 0x200B: ""} | {0xFEE0 + code: chr(code) for code in range(0x21, 0x7F)}
 
 
 class _Row(NamedTuple):
@@ -51,6 +54,7 @@ class Table(Mapping[str, Floats]):
     _lines: list[int]
     _cells: dict[str, list[str]]
     _aliases: dict[str, str] = field(default_factory=dict)
+    _empty: frozenset[str] = frozenset()
 
     def __getitem__(self, name: str) -> Floats:
         return self.column(name)
@@ -75,6 +79,8 @@ class Table(Mapping[str, Floats]):
         for key in (key_of(name), key_of(without_unit(name))):
             if key in self:
                 return key if key in self._cells else self._aliases[key]
+            if key in self._empty:
+                raise ConfigError(f"{self.path}: the column {name!r} is empty")
         raise ConfigError(f"{self.path}: has no column {name!r}. {suggest(name, self)}")
 
     def column(self, name: str, *, gaps: bool = False) -> Floats:
@@ -122,7 +128,7 @@ def read_table(path: Path, columns: Sequence[str] | None = None) -> Table:
     >>> read_table(Path("cl.txt"), ["l", "tt", "ee"])["tt"]  # doctest: +SKIP
     """
     text = read_text(path, MAX_TABLE_BYTES, numbers_only=True)
-    lines = _join_quoted(text.replace("\u2212", "-").replace("\u200b", ""))
+    lines = _join_quoted(text if text.isascii() else text.translate(_ASCII))
     try:
         filled = [(n, line) for n, line in enumerate(lines, 1) if _holds_data(line)]
         delimiter = _delimiter([line for _, line in filled[-40:]])
@@ -132,16 +138,21 @@ def read_table(path: Path, columns: Sequence[str] | None = None) -> Table:
         cells = [list(column) for column in zip(*(row.cells for row in rows), strict=True)]
         _refuse_unclear_commas(rows)
         used = [index for index, column in enumerate(cells) if any(column)]
-        labels = read_header(lines[: rows[0].line - 1], delimiter, used, columns)
+        above = lines[: rows[0].line - 1]
+        labels = read_header(above, delimiter, used, columns)
     except (ValueError, csv.Error) as error:
         raise ConfigError(f"{path}: {error}") from None
     uses = Counter(label.alias for label in labels)
+    named: set[str] = set()
+    with suppress(ValueError, csv.Error):  # empty columns need not have names
+        named = {own.name for own in read_header(above, delimiter, [*range(len(cells))], None)}
     return Table(
         path,
         {label.name: label.unit for label in labels if label.name and label.unit},
         [row.line for row in rows],
         {label.name: cells[index] for label, index in zip(labels, used, strict=True) if label.name},
         {own.alias: own.name for own in labels if own.name and own.unit and uses[own.alias] == 1},
+        frozenset(named - {label.name for label in labels} if len(used) < len(cells) else ()),
     )
 
 
@@ -168,7 +179,8 @@ def _delimiter(lines: list[str]) -> str | None:
         cells = [cell for row in rows for cell in row if cell]
         share = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells) / max(len(cells), 1)
         alike = max(Counter(map(len, rows)).values(), default=0)
-        return share * len(rows), alike
+        # Spaces also split a cell such as "about 5", but then the rows differ in length.
+        return share * (len(rows) + alike), alike
 
     return max((";", "\t", "|", ",", None), key=score)
 

@@ -27,6 +27,8 @@ FAULTS = {
     "merges.yaml": (MERGES, "aliases add over the limit"),
     "date.yaml": ("seed: 1\nx: 2020-13-45\n", "line 2: this is read as a timestamp, but month"),
     "date.toml": ("seed = 1\nx = 2020-13-45\n", "line 2"),
+    "fence.toml": ("```toml\nseed = 1\n```\n", "remove the lines with ```"),
+    "comment.json": ('{\n// a note\n"seed": 1}', "write comments with #"),
     "tag.yaml": ("seed: !!int abc\n", "line 1"),
     "truth.yaml": ("seed: !!bool maybe\n", "line 1"),
     "object.yaml": ("seed: !!python/tuple [1]\n", "line 1"),

@@ -40,6 +40,7 @@ def test_tables_as_people_save_them(tmp_path_factory, marks, encoding, newline, 
         ("l;tt\n2;1,016\n3;2,500\n", "decimals or thousands"),
         ("2 1\n3 1\n", "no header line"),
         ("# nothing\n", "no rows"),
+        ("l\ttt\n2\tabout 1.5\n3\t2.5\n4\t3.5\n", "line 2: 'about 1.5' is not a number"),
     ],
 )
 def test_an_unclear_table_is_refused(tmp_path, text, message):
@@ -59,6 +60,7 @@ def test_an_unclear_table_is_refused(tmp_path, text, message):
         "# l  TT [uK^2]\n2 1.5\n3 2.5  # the last\n",
         "l tt\n(1) (uK^2)\n2\t\t1.5\n3\t2.5\n",
         "# 1:l 2:TT\n2, 1.5\n3, 2.5\n",
+        "l,tt\uff08uK^2\uff09\n2,\uff11\uff0e\uff15\n3,2.5\n",
         "# l tt ee bb\n2 4\n2 1.5 0 0\n3 2.5 0 0\n",
     ],
 )
@@ -127,6 +129,12 @@ def test_units_in_their_usual_spellings(tmp_path, header, name, symbol):
     table = read_table(tmp_path / "t.csv")
     assert next(iter(table)) == name == table.find(header.split(",")[0])
     assert unit_symbol(table.units.get(name, "")) == symbol
+
+
+def test_an_empty_column_is_called_empty(tmp_path):
+    (tmp_path / "t.csv").write_text("l,tt,ee [uK^2]\n2,1.5,\n3,2.5,\n")
+    with pytest.raises(pixiefw.ConfigError, match="the column 'EE' is empty"):
+        read_table(tmp_path / "t.csv").find("EE")
 
 
 def test_names_that_are_also_units_do_not_make_a_title_the_header(tmp_path):

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import xarray as xr
-from scipy.ndimage import uniform_filter1d
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
 from scipy.optimize import minimize_scalar
 from scipy.special import fdtrc
 
@@ -115,7 +115,9 @@ def _further_error(
     if phase and window.short_m:
         # With one side only, an error in the phase counts in the first order, and in the second.
         modes = phase.modes @ phase.basis(window.fine_k)
-        errors += [window.transform(1j * mode * waves.mean(axis=0), weights).real for mode in modes]
+        changes = window.transform(1j * modes * waves.mean(axis=0), weights).real
+        # The changes oscillate, and the error is not smaller where one happens to cross zero.
+        errors.append(maximum_filter1d(np.linalg.norm(changes, axis=0), 5))
         errors.append(phase.error_rad**2 * amplitude)
     return np.asarray(np.sqrt(sum(error**2 for error in errors)))
 

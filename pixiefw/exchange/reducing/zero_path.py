@@ -172,12 +172,14 @@ def _require_enough(
     else:
         cut_off = burst.beyond(0.9 * short_m)
         even = not (window.short_m or burst.is_cut) and long_m < 1.5 * short_m
+        # A few samples about any crest are symmetric, so that proves nothing.
+        symmetric = phase.is_clean and short_m > burst.width_m / 4
         shown = (
             (even and (cut_off < 0.5 or phase.kind == "none"))
             or (cut_off < 0.3 and short_m > 0.6 * burst.width_m)
-            or (phase.is_clean and phase.sign_is_known and (even or burst.side_lobe < 0.3))
+            or (symmetric and phase.sign_is_known and (even or burst.side_lobe < 0.3))
             # Two bands beat, and only the central beat has equal ones on its two sides.
-            or (phase.is_clean and not window.short_m and cut_off < 0.5)
+            or (symmetric and not window.short_m and cut_off < 0.5)
         )
     if not (shown or given):
         raise ConfigError(f"{fault} show that the zero path is there; if it is, give zero_path")

@@ -1,0 +1,50 @@
+"""On random interferograms, `reduce` is right within its stated errors, or it refuses."""
+
+from collections import Counter
+
+import pytest
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+from interferograms import random_case
+
+import pixiefw
+
+LARGEST_PULL = 5
+"""It applies to the zero path, to the lag, and to the worst of some hundreds of channels."""
+
+
+def judged(seed, folder):
+    """Return the case and its verdict."""
+    case = random_case(seed)
+    try:
+        found = case.reduce(folder / "t.csv")
+    except pixiefw.ConfigError:
+        return case, "refused"
+    if not all(abs(pull) < LARGEST_PULL for pull in case.pulls(found).values()):
+        return case, "wrong"
+    return case, "amplitude only" if found.phase == "none" else "right"
+
+
+@settings(max_examples=15)
+@given(st.integers(0, 2**32))
+@example(100021)  # one direction is dropped
+@example(100035)  # the scan is so short that the fit of the drift takes some signal
+@example(100238)  # two large glitches on the central fringe
+@example(100314)  # a glitch with a tail, near the central fringe
+@example(300012)  # one side, with uneven samples
+@example(300235)  # the scan misses the zero path, and starts near a crest
+def test_an_answer_is_never_wrong(tmp_path_factory, seed):
+    assert judged(seed, tmp_path_factory.mktemp("fts"))[1] != "wrong"
+
+
+@pytest.mark.parametrize("count", [15, pytest.param(400, marks=pytest.mark.full)])
+def test_scans_with_two_sides_are_seldom_refused(tmp_path, count):
+    verdicts, wrong = {}, []
+    for seed in range(400_000, 400_000 + count):
+        case, verdict = judged(seed, tmp_path)
+        verdicts.setdefault(case.kinds["range"], Counter())[verdict] += 1
+        wrong += [seed] * (verdict == "wrong")
+    print(*verdicts.items(), sep="\n")
+    assert wrong == []
+    two_sided = verdicts["even"] + verdicts["uneven"]
+    assert two_sided["right"] > 0.8 * two_sided.total()
