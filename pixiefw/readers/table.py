@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -135,7 +136,7 @@ def read_table(path: Path, columns: Sequence[str] | None = None) -> Table:
         if delimiter is None:
             _refuse_spaced_thousands(filled)
         rows = _body([_Row(n, split_cells(line, delimiter)) for n, line in filled], delimiter)
-        cells = [list(column) for column in zip(*(row.cells for row in rows), strict=True)]
+        cells = [[row.cells[i] for row in rows] for i in range(len(rows[0].cells))]
         _refuse_unclear_commas(rows)
         used = [index for index, column in enumerate(cells) if any(column)]
         above = lines[: rows[0].line - 1]
@@ -187,15 +188,20 @@ def _delimiter(lines: list[str]) -> str | None:
 
 def _body(rows: list[_Row], delimiter: str | None) -> list[_Row]:
     """Return the rows between titles and footnotes, all of one width."""
-    numbers = [{i for i, cell in enumerate(row.cells) if _NUMBER.fullmatch(cell)} for row in rows]
+    # Rows that have their numbers in the same places share one set, which saves much memory.
+    places = cache(frozenset)
+    numbers: list[frozenset[int]] = [
+        places(tuple(i for i, cell in enumerate(row.cells) if _NUMBER.fullmatch(cell)))
+        for row in rows
+    ]
     if not any(numbers):
         raise ValueError("holds no rows of numbers")
     # Titles may hold numbers too, but the fullest pattern among the commonest is the data's.
-    patterns = Counter(frozenset(found) for found in numbers if found)
+    patterns = Counter(filter(None, numbers))
     numeric = max(patterns, key=lambda found: (patterns[found] * len(found), len(found)))
     first = next(i for i, found in enumerate(numbers) if 2 * len(found & numeric) > len(numeric))
-    last = max(i for i, found in enumerate(numbers) if len(found & numeric) > 0)
-    width = len(rows[numbers.index(set(numeric))].cells)
+    last = next(i for i in reversed(range(len(rows))) if numbers[i] & numeric)
+    width = len(rows[numbers.index(numeric)].cells)
     # Nor is a line a title if it starts as the data do, unless it counts their rows.
     while first:
         cells = rows[first - 1].cells
@@ -217,7 +223,8 @@ def _body(rows: list[_Row], delimiter: str | None) -> list[_Row]:
     for line, cells in body:
         if any(cells[width:]) or (len(cells) < width and delimiter is None):
             raise ValueError(f"line {line} has {len(cells)} values, not {width} as the others")
-    return [_Row(line, (cells + [""] * width)[:width]) for line, cells in body]
+        cells[:] = (cells + [""] * width)[:width]
+    return body
 
 
 def _is_spoiled(cells: list[str]) -> bool:
@@ -243,10 +250,12 @@ def _refuse_spaced_thousands(lines: list[tuple[int, str]]) -> None:
 
 
 def _refuse_unclear_commas(rows: list[_Row]) -> None:
-    numbers = [(line, cell) for line, cells in rows for cell in cells if _NUMBER.fullmatch(cell)]
-    commas = [(line, cell) for line, cell in numbers if "," in cell]
-    points = any("." in cell for _, cell in numbers)
-    if commas and (points or all(_THOUSANDS.fullmatch(cell) for _, cell in commas)):
+    def numbers_with(mark: str) -> Iterator[tuple[int, str]]:
+        marked = ((line, cell) for line, cells in rows for cell in cells if mark in cell)
+        return (found for found in marked if _NUMBER.fullmatch(found[1]))
+
+    commas = list(numbers_with(","))
+    if commas and (any(numbers_with(".")) or all(_THOUSANDS.fullmatch(cell) for _, cell in commas)):
         raise ValueError(
             f"line {commas[0][0]}: the comma in {commas[0][1]!r} may mark decimals or "
             "thousands; save the table with decimal points and no thousands marks"

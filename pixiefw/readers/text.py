@@ -5,10 +5,12 @@ import gzip
 import re
 import unicodedata
 import zlib
+from itertools import islice
 from pathlib import Path
 
 from pixiefw.core.base.errors import ConfigError
 
+_BLOCK_BYTES = 65_536
 # UTF-32 comes first because its little-endian mark begins with UTF-16's.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -67,7 +69,10 @@ def read_text(path: Path, max_bytes: int, *, numbers_only: bool = False) -> str:
     try:
         with path.open("rb") as file:
             zipped = file.peek(2).startswith(b"\x1f\x8b")
-            data = (gzip.GzipFile(fileobj=file) if zipped else file).read(max_bytes + 1)
+            stream = gzip.GzipFile(fileobj=file) if zipped else file
+            # One read up to the limit would reserve that much memory, whatever the file's size.
+            blocks = iter(lambda: stream.read(_BLOCK_BYTES), b"")
+            data = b"".join(islice(blocks, max_bytes // _BLOCK_BYTES + 1))
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise ConfigError(f"{path}: {gzip_fault(error)}") from None
     except OSError as error:

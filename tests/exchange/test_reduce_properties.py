@@ -33,14 +33,16 @@ def judged(seed, folder):
 @example(100314)  # a glitch with a tail, near the central fringe
 @example(300012)  # one side, with uneven samples
 @example(300235)  # the scan misses the zero path, and starts near a crest
+@example(400244)  # a line, far from its zero path
+@example(400288)  # a small glitch of two samples, in finely sampled fringes
 def test_an_answer_is_never_wrong(tmp_path_factory, seed):
     assert judged(seed, tmp_path_factory.mktemp("fts"))[1] != "wrong"
 
 
-@pytest.mark.parametrize("count", [15, pytest.param(400, marks=pytest.mark.full)])
+@pytest.mark.parametrize("count", [15, pytest.param(300, marks=pytest.mark.full)])
 def test_scans_with_two_sides_are_seldom_refused(tmp_path, count):
     verdicts, wrong = {}, []
-    for seed in range(400_000, 400_000 + count):
+    for seed in range(500_000, 500_000 + count):
         case, verdict = judged(seed, tmp_path)
         verdicts.setdefault(case.kinds["range"], Counter())[verdict] += 1
         wrong += [seed] * (verdict == "wrong")

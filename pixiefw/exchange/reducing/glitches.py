@@ -56,7 +56,13 @@ def mend(signal: Floats, deglitch: bool) -> tuple[Floats, Floats, list[int]]:
     # The prediction is poorest at the zero path, so its error is measured near each sample.
     local = uniform_filter1d(np.pad(model.errors(x) ** 2, (model.order, 0), "edge"), 2 * _NEAR + 1)
     excess = np.sqrt(outlying * deglitch + variance * np.maximum(local, noise**2))
-    glitches = [int(run[abs(x - start)[run].argmax()]) for run in _runs(unknown & ~missing, 3)]
+    glitches = []
+    for run in _runs(unknown & ~missing, 3):
+        change, span = abs(x - start)[run], slice(run[0], run[-1] + 1)
+        glitches.append(int(run[change.argmax()]))
+        if not unknown[span].all():
+            # The samples in between may be the glitch, which the others now only smooth over.
+            excess[span] = np.maximum(excess[span], min(2 * change.min(), np.ptp(x)))
     return np.where(unknown, x + offset, signal), excess, glitches
 
 

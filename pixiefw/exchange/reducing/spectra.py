@@ -96,8 +96,10 @@ def _further_error(
     # A fault in the samples adds as much to the spectrum as to the two things that should be zero:
     # the imaginary part, and the difference between the directions.
     stray = paired.mean(axis=0).imag ** 2 + (paired[0] - paired[-1]).real ** 2 / 4
+    # A line's window may be far off its zero path, which changes the height by more than that.
+    factor = 4 if found.error_m >= window.half_m else 1
     errors = [
-        np.sqrt(np.maximum(uniform_filter1d(stray, 9) - 6 * paired_noise**2, 0)),
+        factor * np.sqrt(np.maximum(uniform_filter1d(stray, 9) - 6 * paired_noise**2, 0)),
         # The samples near the zero path put all their error in the real part.
         math.sqrt(2) * window.noise(window.excess_noise(weights), weights),
         np.max(amplitude * window.strokes[0].resampling_error(window.k, window.centre_m)) / 2,
