@@ -19,7 +19,7 @@ SLACK = 2.0
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--nside", type=int, default=128, help="the larger map has 4 times this")
-parser.add_argument("--rows", type=int, default=10_000, help="the larger table has 10 times this")
+parser.add_argument("--rows", type=int, default=5000, help="the larger table has 10 times this")
 args = parser.parse_args()
 
 
