@@ -3,7 +3,7 @@
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache
@@ -189,8 +189,8 @@ def _delimiter(lines: list[str]) -> str | None:
 def _body(rows: list[_Row], delimiter: str | None) -> list[_Row]:
     """Return the rows between titles and footnotes, all of one width."""
     # Rows that have their numbers in the same places share one set, which saves much memory.
-    places = cache(frozenset)
-    numbers: list[frozenset[int]] = [
+    places: Callable[[tuple[int, ...]], frozenset[int]] = cache(frozenset)
+    numbers = [
         places(tuple(i for i, cell in enumerate(row.cells) if _NUMBER.fullmatch(cell)))
         for row in rows
     ]

@@ -80,8 +80,8 @@ def _mean(strokes: list[Stroke]) -> tuple[Floats, Floats, Floats]:
 def _drift(values: Floats) -> Floats:
     """Return a cubic through the medians of 12 stretches, which a glitch hardly moves."""
     index = np.arange(values.size)
-    medians = ([np.median(part) for part in np.array_split(own, 12)] for own in (index, values))
-    return np.asarray(np.polynomial.Polynomial.fit(*medians, 3)(index))
+    x, y = ([np.median(part) for part in np.array_split(own, 12)] for own in (index, values))
+    return np.asarray(np.polynomial.Polynomial.fit(x, y, 3)(index))
 
 
 def _envelope(slope: Floats) -> tuple[Floats, float]:

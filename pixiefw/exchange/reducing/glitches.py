@@ -169,6 +169,6 @@ def _glitch(pull: Floats, q: Floats, unknown: Bools) -> list[int]:
                 return []
             # A large glitch spoils the filter, so much smaller changes wait for the next one.
             size = abs(change[len(known) :])
-            return np.compress(size > size.max() / 4, best[len(known) :]).tolist()
+            return [best[len(known) + int(i)] for i in np.flatnonzero(size > size.max() / 4)]
         del best[len(known) + need.argmin()]
     return []

@@ -149,7 +149,7 @@ class Window:
             if stroke.drift is not None:
                 x += np.interp(self._centre_m(stroke) + self.delay_m, stroke.delay_m, stroke.drift)
         x = (x - np.average(x, weights=weights)) * weights / len(self.strokes)
-        return abs((fft.rfft(x)[:-1] * self._factor).real)
+        return np.asarray(abs((fft.rfft(x)[:-1] * self._factor).real))
 
     @cached_property
     def _factor(self) -> Complexes:
