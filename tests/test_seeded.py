@@ -61,6 +61,8 @@ def arrays(entry, config, folder):
             yield f"scan {scan}", seen.power_w - clean.power_w, 1e-15 * clean.power_w.max()
             for name in seen.housekeeping.keys() & {"calibrator_k"}:
                 yield f"scan {scan} {name}", seen.housekeeping[name] - 2.725, 1e-15
+            if seen.delay_reading_m is not None:
+                yield f"scan {scan} delay reading", seen.delay_reading_m, 0.0
         return
     if entry.kind == "estimator":
         found = pixiefw.estimate(pixiefw.run(config, workers=1))[entry.name]

@@ -5,6 +5,7 @@ import signal
 import time
 
 import numpy as np
+import psutil
 import pytest
 import xarray as xr
 from crashes import same_bits, start
@@ -125,10 +126,10 @@ def test_ctrl_c_saves_what_is_done(folder, resume):
     assert 1 <= resume() <= 4
 
 
+@pytest.mark.skipif(not psutil.LINUX, reason="only Linux can limit a process that is running")
 def test_a_disk_that_takes_no_more_keeps_the_last_checkpoint(folder, resume):
-    # Checkpoints grow as the run goes on, and only the first few are smaller than this.
-    limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (90_000, 90_000))"
-    with start(RUN, folder, before=limit) as process:
+    with start(RUN, folder, BATCH, 4) as process:
+        psutil.Process(process.pid).rlimit(psutil.RLIMIT_FSIZE, (5000, 5000))
         _, errors = process.communicate(timeout=120)
     assert (process.returncode, "Traceback" in errors) == (1, False)
     assert "cannot write to out" in errors
