@@ -18,6 +18,7 @@ from pixiefw.text import number
 
 _NAMED_TERMS = 6
 _SMALLEST_BAR = 1e-3
+_TOTALS = (("together", TOGETHER, 2.2, "-"), ("total", "all terms", 1.0, "-."))
 _TITLES = {"spectrum": "Mean spectrum", "spectrum_cleaned": "The same, with the foregrounds fitted"}
 
 
@@ -101,11 +102,10 @@ def _panel(axes: Axes, data: xr.Dataset, name: str, used: dict[str, str]) -> dic
         axes.plot(x, data.bb_tensor, color="0.55", lw=2, label=f"r = {R}")
         axes.set(title=f"B modes at |b| > {data.attrs['cut_deg']:g}°", xlabel="Multipole ℓ")
         axes.set_ylabel(r"$C_\ell^{BB}$ (µK² sr)")
-    for suffix, label in (("together", TOGETHER), ("total", "all terms")):
+    for suffix, label, width, style in _TOTALS:
         if f"{name}_{suffix}" in data and data[f"{name}_{suffix}"].notnull().any():
             value, error = (data[f"{name}_{suffix}{end}"].values for end in ("", "_error"))
-            _curve(axes, x, value, error, color="black", lw=2.5, zorder=3, label=label)
-            break
+            _curve(axes, x, value, error, color="black", lw=width, ls=style, zorder=3, label=label)
 
     values, errors = (data[key].transpose("term", ...).values for key in (name, f"{name}_error"))
     size = np.mean(np.fmax(values, errors) / noise, axis=1)

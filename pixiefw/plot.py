@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 import numpy as np
 import xarray as xr
@@ -19,6 +19,12 @@ __all__ = ["budget", "budget_ranking", "interferograms", "maps", "save", "spectr
 
 Kind = Literal["maps", "spectra", "interferograms", "budget"]
 Part = Literal["spectrum", "bb"]
+# Q and U are often equal, so Q is wide enough to show on both sides of U.
+_STOKES_LINES: dict[str, dict[str, Any]] = {
+    "I": {"lw": 1},
+    "Q": {"lw": 3, "alpha": 0.55},
+    "U": {"lw": 1, "dashes": (4, 2)},
+}
 
 
 def maps(results: xr.DataTree, cube: str | None = None, *, frequency_ghz: float = 270.0) -> Figure:
@@ -88,10 +94,12 @@ def spectra(results: xr.DataTree, cube: str | None = None, *, pixel: int | None 
             else:
                 spectrum, label = np.sqrt(np.nanmean(values**2, axis=1)), f"{name}, rms"
             ghz, negative = data.frequency.values, spectrum < 0
-            axes.plot(ghz, abs(spectrum), color=colour, label=label, lw=1)
+            axes.plot(ghz, abs(spectrum), color=colour, label=label, **_STOKES_LINES[name])
             axes.plot(ghz[negative], -spectrum[negative], "o", color=colour, ms=2.5, mfc="white")
             if name != "U":
-                axes.plot(ghz, noise, ":", color=colour, label=f"noise of {name}")
+                axes.plot(
+                    ghz, noise, ":", color=colour, label=f"noise of {name.replace('Q', 'Q, U')}"
+                )
         positive = any((np.asarray(line.get_ydata()) > 0).any() for line in axes.lines)
         axes.set_yscale("log" if positive else "linear")
         drawing.log_x(axes)

@@ -1,5 +1,6 @@
 """The error budget."""
 
+import json
 import math
 from itertools import product
 
@@ -8,10 +9,11 @@ import xarray as xr
 
 from pixiefw import drawing, plot
 from pixiefw.drawing import BLUE, RED
+from pixiefw.reporting import provenance
 from pixiefw.reporting.page import Marked, Page
 from pixiefw.reporting.verdicts import Tone
 from pixiefw.schema import stored_budget
-from pixiefw.schema.stored_budget import TOGETHER, Row, symbol
+from pixiefw.schema.stored_budget import TOGETHER, Figure, Row, symbol
 from pixiefw.text import number
 
 _PARTS: dict[plot.Part, tuple[str, str, str, str]] = {
@@ -19,6 +21,7 @@ _PARTS: dict[plot.Part, tuple[str, str, str, str]] = {
     "bb": ("B modes", "ell", "Multipole ℓ", "µK² sr"),
 }
 _STATES = {"uncorrected": "before", "corrected": "after"}
+_NOTABLE, _MOST_NAMED = 0.1, 5
 _FAILED = Marked("failed", "bad")
 
 
@@ -32,67 +35,61 @@ def add(page: Page, results: xr.DataTree) -> None:
     page.add(
         "text",
         f"The budget is for {stored_budget.duration(data)}, at |b| > {data.attrs['cut_deg']:g}°."
-        f"{scaled} Each line has one effect. The line of the corrections is what they add to a "
+        f"{scaled} Each line has one effect. The line of a correction is what it adds to a "
         "perfect but noisy instrument. A coherent error does not shrink with time, and a random "
         f"one does. {data.attrs.get('notes', '')}".strip(),
     )
     _add_failures(page, data)
     _add_parameters(page, data)
+    _add_effects(page, data, results)
     caption = (
         "What each line leaves, beside the noise. The six largest of each panel are named. "
         "One marked random integrates down with time. A triangle is an upper limit."
     )
     if _parts(data):
-        page.figure("budget", plot.budget(data), caption, summary=True)
+        page.add("heading", "What is left in the spectrum and in B modes")
+        page.figure("budget", plot.budget(data), caption)
     for part in _parts(data):
         _add_part(page, data, part)
-    if _parts(data) and (data.corrections != "").any():
-        page.add("heading", "Before correction")
-        page.figure("budget_uncorrected", plot.budget(data, state="uncorrected"), caption)
 
 
-def add_signatures(page: Page, data: xr.Dataset) -> None:
-    """Add a small panel for each term of the budget."""
-    for part in _parts(data):
-        title, dim, across, unit = _PARTS[part]
-        page.add("heading", f"Signatures in the budget: {title.lower().replace('b m', 'B m')}")
-        terms = data.term.values
-        columns = min(len(terms), 5)
-        rows = math.ceil(len(terms) / columns)
-        figure = drawing.new(max(6, 2.4 * columns), 1.2 + 1.7 * rows)
-        noise, x = data[f"{part}_noise"].values, data[dim].values
-        values = data[part].clip(min=data[f"{part}_error"]).fillna(0)
-        values = values.where(data[f"{part}_behaviour"] != "none", 0)
-        low, high = noise.min() * 1e-7, 5 * max(noise.max(), float(values.max()))
-        for place, term in enumerate(terms):
-            axes = figure.add_subplot(rows, columns, place + 1, xscale="log", yscale="log")
-            axes.plot(x, noise, ":", color="black", label="noise")
-            for (state, when), colour, style in zip(
-                _STATES.items(), (RED, BLUE), ("--", "-"), strict=True
-            ):
-                y = values.sel(term=term, state=state)
-                if state == "corrected" and not data.corrections.sel(term=term).item():
-                    y = 0 * y  # no correction was applied
-                axes.plot(
-                    x, y.where(y > 0), style, color=colour, lw=1.2, label=f"{when} correction"
-                )
-            own = data.sel(term=term)
-            note = "below this range" * bool(values.sel(term=term).max() < low)
-            if (own.status != "ok").any():
-                note = "failed"
-            axes.text(0.5, 0.3, note, transform=axes.transAxes, ha="center", fontsize="small")
-            axes.set_title(drawing.plain(stored_budget.title(data, term)), fontsize="small")
-            # Few ticks, because laying out theirs is most of the time that these panels take.
-            axes.minorticks_off()
-            axes.xaxis.set_major_formatter("{x:g}")
-            axes.set_ylim(low, high)
-            axes.yaxis.get_major_locator().set_params(numticks=4)  # type: ignore[call-arg]
-            axes.tick_params(labelleft=place % columns == 0, labelsize="small")
-        figure.supxlabel(across, fontsize="medium")
-        figure.supylabel(f"Error ({unit})", fontsize="medium")
-        figure.legend(handles=axes.lines, loc="outside upper center", ncols=3, frameon=False)
-        caption = f"{title}: each line, or the error of its simulation where that is larger."
-        page.figure(f"signatures_{part}", figure, caption)
+def _add_before_and_after(page: Page, data: xr.Dataset, part: plot.Part) -> None:
+    """Add a small panel for each effect that a correction changes."""
+    title, dim, across, unit = _PARTS[part]
+    values = data[part].clip(min=data[f"{part}_error"]).fillna(0)
+    values = values.where(data[f"{part}_behaviour"] != "none", 0)
+    before, after = (values.sel(state=state) for state in _STATES)
+    noise, x = data[f"{part}_noise"].values, data[dim].values
+    low, high = noise.min() * 1e-7, 5 * max(noise.max(), float(values.max()))
+    changed = (abs(after - before) > before / 4 + low).any(dim) & (data.status == "ok").all("state")
+    if not (terms := data.term.values[(changed & (data.kind == "effect")).values]).size:
+        return
+    columns = min(len(terms), 5)
+    rows = math.ceil(len(terms) / columns)
+    figure = drawing.new(max(6, 2.4 * columns), 1.2 + 1.7 * rows)
+    for place, term in enumerate(terms):
+        axes = figure.add_subplot(rows, columns, place + 1, xscale="log", yscale="log")
+        axes.plot(x, noise, ":", color="black", label="noise")
+        for (state, when), colour, style in zip(
+            _STATES.items(), (RED, BLUE), ("--", "-"), strict=True
+        ):
+            y = values.sel(term=term, state=state)
+            axes.plot(x, y.where(y > 0), style, color=colour, lw=1.2, label=f"{when} correction")
+        axes.set_title(drawing.plain(stored_budget.title(data, term)), fontsize="small")
+        # Few ticks, because laying out theirs is most of the time that these panels take.
+        axes.minorticks_off()
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.set_ylim(low, high)
+        axes.yaxis.get_major_locator().set_params(numticks=4)  # type: ignore[call-arg]
+        axes.tick_params(labelleft=place % columns == 0, labelsize="small")
+    figure.supxlabel(across, fontsize="medium")
+    figure.supylabel(f"Error ({unit})", fontsize="medium")
+    figure.legend(handles=axes.lines, loc="outside upper center", ncols=3, frameon=False)
+    caption = (
+        f"{title}: the effects that the corrections change. Where the error of the simulation "
+        "is larger than a line, that error is drawn."
+    )
+    page.figure(f"signatures_{part}", figure, caption)
 
 
 def _parts(data: xr.Dataset) -> list[plot.Part]:
@@ -127,7 +124,7 @@ def _add_parameters(page: Page, data: xr.Dataset) -> None:
         summary.append(
             (name, sigma, *(sigma * x for x in bias), bias.value, sigma * added.value, added.value)
         )
-        page.finding(f"Error on {name}", *_finding(data, key, singles, whole))
+        page.finding(f"Budget for {name}", *_finding(data, key, whole))
     header = ["Parameter", "Noise σ", "Bias", "±", "Bias/σ", "Added error", "Added error/σ"]
     caption = "The sum of the lines. σ is the noise's error, with the foregrounds marginalised."
     page.table("budget_totals", header, summary, caption)
@@ -144,12 +141,15 @@ def _add_parameters(page: Page, data: xr.Dataset) -> None:
                 for key in names
                 for f in (row.bias, row.added)
             ),
-            "" if row.precise or row.failure else Marked("less precise than asked", "unknown"),
+            Marked(", ".join(row.notes), "unknown"),
         )
         for row in (*singles, *totals)
     ]
     caption = "In units of σ. Each figure is a measurement with its error, or a 95% upper limit."
     page.table("budget_lines", ["Line", "Corrections applied", *header, "Note"], lines, caption)
+    for row in (row for row in (*singles, *totals) if row.warning):
+        page.add("text", f"{row.name}: {row.warning}")
+    _add_largest(page, singles)
     keys = ("bias", "bias_error", "added_error", "added_error_error")
     dims = ("term", "state", "parameter")
     table = data[[*keys, "status"]].sel(parameter=names).to_dataframe(dims).reset_index()
@@ -157,27 +157,57 @@ def _add_parameters(page: Page, data: xr.Dataset) -> None:
     page.data("budget_parameters", list(table), table.itertuples(index=False))
 
 
-def _finding(data: xr.Dataset, key: str, singles: list[Row], whole: Row) -> tuple[str, Tone]:
-    sigma = float(data.sigma.sel(parameter=key))
-    text = f"In {stored_budget.duration(data)}, the noise gives σ = {number(sigma)}."
-    if not (measured := [row for row in singles if not row.failure]):
-        return f"{text} No line could be measured.", "bad"
+def _finding(data: xr.Dataset, key: str, whole: Row) -> tuple[str, Tone]:
+    text = f"σ = {number(float(data.sigma.sel(parameter=key)))} in {stored_budget.duration(data)}."
     figures = whole.bias[key], whole.added[key]
+    if math.isnan(figures[0].value):
+        return f"{text} No line could be measured.", "bad"
     text += f" For {'' if whole.name == TOGETHER else 'the '}{whole.name}"
-    text += f"{', after correction' * whole.corrected}, the bias in units of σ is {figures[0]} "
-    text += f"and the added error {figures[1]}."
-    sizes = {
-        row.name: max(
-            (f.size for f in (row.bias[key], row.added[key]) if not f.is_limit), default=0
-        )
-        for row in measured
-    }
-    if any(sizes.values()):
-        text += f" The largest measured line is {max(sizes, key=sizes.__getitem__)}; "
-        text += f"{sum(size > 0.1 for size in sizes.values())} of {len(sizes)} exceed 0.1 σ."
+    text += f"{', after correction' * whole.corrected}, the bias is {_in_sigma(figures[0])} "
+    text += f"and the added error is {_in_sigma(figures[1])}."
     if any(figure.size > 1 and not figure.is_limit for figure in figures):
         return text, "bad"
     return text, "unknown" if any(figure.size > 1 for figure in figures) else "plain"
+
+
+def _in_sigma(figure: Figure) -> str:
+    return f"{figure} σ" if figure.is_limit else f"({figure}) σ"
+
+
+def _add_largest(page: Page, singles: list[Row]) -> None:
+    """Say in the summary which lines matter, and which may, for all that the runs can tell."""
+    measured, limits, small = list[tuple[float, str]](), list[tuple[float, str]](), 0
+    for row in (row for row in singles if not row.failure):
+        figures = [(f, f"bias on {symbol(key)}") for key, f in row.bias.items()]
+        figures += [(f, f"added error on {symbol(key)}") for key, f in row.added.items()]
+        notable = [pair for pair in figures if pair[0].size > _NOTABLE]
+        small += not notable
+        for found, is_limit in ((measured, False), (limits, True)):
+            if own := [pair for pair in notable if pair[0].is_limit == is_limit]:
+                figure, what = max(own, key=lambda pair: pair[0].size)
+                found.append((figure.size, f"{row.name}: {what} {_in_sigma(figure)}"))
+
+    def listing(found: list[tuple[float, str]]) -> str:
+        texts = [text for _, text in sorted(found, reverse=True)]
+        more = len(texts) - _MOST_NAMED
+        return "; ".join(texts[:_MOST_NAMED] + [f"and {more} smaller"] * (more > 0)) + "."
+
+    text = listing(measured) if measured else f"No line is measured to be over {_NOTABLE} σ."
+    text += f" {small} of the {len(singles)} lines are known to be under {_NOTABLE} σ."
+    page.finding(
+        "Lines that matter", text, "bad" if max(measured, default=(0,))[0] > 1 else "plain"
+    )
+    if limits:
+        page.finding("Only upper limits", listing(limits), "unknown")
+
+
+def _add_effects(page: Page, data: xr.Dataset, results: xr.DataTree) -> None:
+    """List the budget's effects in the summary, unless they are those that it lists already."""
+    first = next(iter(provenance.records(results).values()))
+    listed = set(map(provenance.label, json.loads(first["config"])["effects"]))
+    own = data.term.values[data.kind.values == "effect"].tolist()
+    if listed - set(data.attrs.get("baseline", "").split(",")) != set(own):
+        page.finding("Lines of the budget", ", ".join(own))
 
 
 def _add_part(page: Page, data: xr.Dataset, part: plot.Part) -> None:
@@ -218,6 +248,7 @@ def _add_part(page: Page, data: xr.Dataset, part: plot.Part) -> None:
         "after correction. ± is the error of the simulation."
     )
     page.table(f"budget_{part}_terms", [*header, "Scans", "Scaled"], rows, caption)
+    _add_before_and_after(page, data, part)
     curves = [n for n, v in data.data_vars.items() if str(n).startswith(part) and dim in v.dims]
     names = ["term", "state", dim]
     table = data[["status", *curves]].to_dataframe(names).reset_index()[[*names, "status", *curves]]

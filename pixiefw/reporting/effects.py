@@ -1,4 +1,4 @@
-"""Each effect's signature, from its own cubes or from the budget."""
+"""Each effect's parameters, and its signature from its own cubes."""
 
 import json
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from pixiefw import drawing
 from pixiefw.core.base.arrays import Floats
-from pixiefw.reporting import budget, provenance
+from pixiefw.reporting import provenance
 from pixiefw.reporting.page import Page
 from pixiefw.reporting.sky import MODES
 
@@ -39,11 +39,9 @@ def add(page: Page, results: xr.DataTree) -> None:
         whose = " and ".join(f"the {name.replace('_', ' ')}" for name in names)
         file = f"effects_{names[0]}" if place else "effects"
         page.table(file, ("Effect", "Type", "Parameters"), rows, f"The effects of {whose}.")
-    if "budget" in results.children:
-        budget.add_signatures(page, results["budget"].to_dataset())
     if "effects" in results.children:
         _add_cubes(page, results.children["effects"])
-    elif "budget" not in results.children:
+    else:
         page.add("text", "To see each one's signature, run with output.effect_cubes = true.")
 
 

@@ -1,7 +1,7 @@
 """The ``[budget]`` table, which `pixiefw budget` reads and a plain run ignores."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat
 
@@ -63,8 +63,15 @@ class BudgetOptions(Model):
         description="A line gets more scans and repeats until its bias is known to this share of "
         "each parameter's σ, and any added error over 0.1σ to 25%.",
     )
-    minutes: NonNegativeFloat = Field(
-        30.0, description="No line gets more runs once they would take the budget past this time."
+    minutes: NonNegativeFloat | None = Field(
+        None,
+        description="No line gets more runs once they would take the budget past this time. "
+        "Default: a line may take all of the mission's scans, but no further repeats.",
+    )
+    fits: Literal["all", "own"] = Field(
+        "all",
+        description="The fitted corrections that each single line repeats: all of them, or only "
+        "its own, which name the effect in `removes`. The line of all effects has every fit.",
     )
     together: bool = Field(True, description="Also run all the effects together.")
     noise: str = Field(

@@ -58,12 +58,22 @@ class Row(NamedTuple):
     corrected: bool
     """Whether any correction was applied to it."""
     precise: bool
+    warning: str = ""
+    """What its fits said of themselves."""
 
     @property
     def size(self) -> float:
         """Its largest figure."""
         sizes = [figure.size for figure in (*self.bias.values(), *self.added.values())]
         return math.inf if self.failure else max(sizes, default=0.0)
+
+    @property
+    def notes(self) -> list[str]:
+        """Why its figures need care."""
+        notes = ["less precise than asked"] * (not self.precise) + ["fit warns"] * bool(
+            self.warning
+        )
+        return [] if self.failure else notes
 
 
 def quadrature(values: xr.DataArray) -> xr.DataArray:
@@ -91,10 +101,17 @@ def parameters(budget: xr.Dataset) -> list[str]:
 
 def title(budget: xr.Dataset, term: str) -> str:
     """Return a term's name, which for several corrections is too long to show."""
-    own = [str(name) for name in budget.term.values[budget.kind.values == "correction"]]
-    if own != [term] or "+" not in term:
+    lines = [
+        str(name).split("+") for name in budget.term.values[budget.kind.values == "correction"]
+    ]
+    names = term.split("+")
+    if names not in lines:
         return term
-    return f"the {term.count('+') + 1} corrections alone"
+    # What all lines share has its own line, and is not in the others, except in the first release.
+    common = min(lines, key=len)
+    if "runs" in budget.coords and all(set(common) <= set(line) for line in lines):
+        names = [name for name in names if name not in common] or names
+    return names[0] if len(names) == 1 else f"{names[0]} and {len(names) - 1} more"
 
 
 def duration(budget: xr.Dataset) -> str:
@@ -119,7 +136,9 @@ def rows(budget: xr.Dataset, state: str = "corrected") -> tuple[list[Row], list[
             for key in ("bias", "added_error")
         )
         failure = data[f"message{suffix}"].item() if f"message{suffix}" in data else ""
-        return Row(name, bias, added, failure, corrected, bool(data.get(f"precise{suffix}", True)))
+        warning = data[f"warning{suffix}"].item() if f"warning{suffix}" in data else ""
+        precise = bool(data.get(f"precise{suffix}", True)) or state != "corrected"
+        return Row(name, bias, added, failure, corrected, precise, warning * corrected)
 
     shown = own.term.values[(applied | (own.kind == "effect")).values]
     singles = [row(title(own, t), own.sel(term=t), "", bool(applied.sel(term=t))) for t in shown]

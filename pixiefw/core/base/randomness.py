@@ -34,6 +34,8 @@ class Random:
     sign
         −1 negates the normal deviates of `stream` and `add_normal`, for the second run of an
         antithetic pair. Multiply deviates that you draw with `counter_key` by it.
+    aliases
+        Pairs of keys. The first of a pair gets the streams of the second, except `constant`.
 
     Examples
     --------
@@ -47,6 +49,7 @@ class Random:
     scan: int = 0
     repeat: int = 0
     sign: int = 1
+    aliases: tuple[tuple[str, str], ...] = ()
 
     def stream(self, *keys: str | int) -> np.random.Generator:
         """Return a generator that is different in every scan."""
@@ -73,6 +76,9 @@ class Random:
         return np.uint64(self._entropy("counter", *keys) % 2**64)
 
     def _entropy(self, *keys: str | int) -> int:
+        if self.aliases and keys[0] != "constant":
+            renamed: dict[str | int, str] = dict(self.aliases)
+            keys = tuple(renamed.get(key, key) for key in keys)
         if self.repeat and keys[0] != "constant":
             keys = (*keys, "repeat", self.repeat)
         text = repr([str(part) for part in (self.seed, self.label, *keys)])

@@ -20,6 +20,8 @@ from pixiefw.core.simulate.scan import Scan, Stage, apply_on_enough_nodes, use_s
 
 Packages = Mapping[str, str]
 """The package of each plugin, by ``kind/name``."""
+_OPPOSITES = (("Lx", "Ry"), ("Ry", "Lx"), ("Ly", "Rx"), ("Rx", "Ly"))
+"""Detectors that read both I and Q with opposite signs."""
 
 
 def random_of(config: RunConfig, plugin: Plugin) -> Random:
@@ -27,7 +29,8 @@ def random_of(config: RunConfig, plugin: Plugin) -> Random:
     label = f"{plugin.kind}/{plugin.key}"
     if not isinstance(plugin, Injector):
         return Random(config.seed, label)
-    return Random(config.seed, label, repeat=config.repeat, sign=_sign(config))
+    aliases = _OPPOSITES if config.exchange_detectors else ()
+    return Random(config.seed, label, repeat=config.repeat, sign=_sign(config), aliases=aliases)
 
 
 def _sign(config: RunConfig) -> int:

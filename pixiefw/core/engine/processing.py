@@ -69,7 +69,7 @@ class Job:
         steps = (*config.transforms, *config.jackknives)
         self.reducers = [step for step in steps if isinstance(step, Reducer)]
         self._joint = [step for step in self.corrections if isinstance(step, JointCorrection)]
-        self.schedule = Schedule(self.setup.mission, self.corrections, self.reducers)
+        self.schedule = Schedule(config.mission, self.corrections, self.reducers)
         self.late = self.schedule.late
         """Regressions that are measured in the final pass, and taken from the finished sums."""
         self.fitting_passes = len(self.schedule.passes) - 1

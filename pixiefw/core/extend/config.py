@@ -119,6 +119,11 @@ class RunConfig(Model):
         description="Negate the Gaussian noise of this repeat. The mean of the two runs has no "
         "noise to first order.",
     )
+    exchange_detectors: bool = Field(
+        False,
+        description="Give each detector the noise of the one with opposite fringes. The mean of "
+        "the two runs has none of the detectors' own noise, whether it is Gaussian or not.",
+    )
 
     @model_validator(mode="after")
     def _within_limits(self) -> Self:

@@ -1,7 +1,7 @@
 """What all lines of a budget share: the channels, the noise, the bands and the parameters."""
 
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -12,22 +12,23 @@ from pixiefw.core.design.mission import Mission
 from pixiefw.core.design.response import Channels
 from pixiefw.core.design.setup import Setup
 from pixiefw.core.extend.registry import Registry
-from pixiefw.core.storage.scratch import Scratch
 from pixiefw.schema.config import Config
 from pixiefw.studies.budget.b_modes import BModes
 from pixiefw.studies.budget.band import Band
-from pixiefw.studies.budget.columns import columns_of
-from pixiefw.studies.budget.coverage import Coverage
+from pixiefw.studies.budget.columns import Columns, columns_of
+from pixiefw.studies.budget.coverage import Coverage, place, ring_sets
 from pixiefw.studies.budget.distortions import Distortions
 from pixiefw.studies.budget.foregrounds import fitted
-from pixiefw.studies.budget.paired_runs import PairedRuns
+from pixiefw.studies.budget.paired_runs import PLAIN_DRAW, PairedRuns
 from pixiefw.studies.budget.power import Bands, RingSets
 from pixiefw.studies.budget.residuals import Residual
+from pixiefw.studies.budget.sampling import Sampling
 from pixiefw.studies.budget.statistics import Parts
-from pixiefw.studies.budget.tracing import Tracer, probes
+from pixiefw.studies.budget.tracing import Tracer
 
 _MOST_NSIDE = 128
 _SAME_RESPONSE = 1e-2
+_NOT_IN_COLUMNS: Any = {"effects": True, "transforms": True, "budget": {"minutes", "together"}}
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,9 +49,7 @@ class Outcome:
 class Analysis:
     """The fits of a config's own instrument, for the whole mission."""
 
-    def __init__(
-        self, config: Config, registry: Registry, runs: PairedRuns, scratch: Scratch
-    ) -> None:
+    def __init__(self, config: Config, registry: Registry, runs: PairedRuns) -> None:
         self.options, mission = config.budget, config.mission
         self.modes = _modes(mission)
         self.map_mode = self.modes[-1]
@@ -66,17 +65,20 @@ class Analysis:
         spectral = self._band(setup, "distortion", "I") if "distortion" in self.modes else None
         polarized = self._band(setup, self.map_mode, "Q")
 
-        first = mission.model_copy(update={"only_scans": tuple(probes(mission))})
+        self._samplings: dict[Mission, Sampling] = {}
+        sampling = self.sampling(config)
         trace = runs.trace(
-            config.model_copy(update={"mission": first}), self._tracer(np.ones((1, 1)))
+            config.model_copy(update=PLAIN_DRAW),
+            sampling.only([sampling.probes]),
+            self.tracer(sampling, np.ones((1, 1))),
         )
         spectral = spectral and spectral.with_noise(trace["draws_i"].values)
         polarized = polarized.with_noise(trace["draws_qu"].values)
         bands: dict[Mode, Band] = {b.channels.mode: b for b in (polarized, spectral) if b}
         bands = {mode: bands[mode] for mode in self.modes}
         # The trials of a tolerance differ only in their effects, and share this.
-        name = config.model_dump_json(exclude={"effects", "transforms"}) + repr(polarized.level)
-        self.columns = scratch.keep(
+        name = config.model_dump_json(exclude=_NOT_IN_COLUMNS) + repr(polarized.level)
+        self.columns: Columns = runs.shared(
             name, lambda _: columns_of(config, registry, bands, self.nside, self.lmax)
         )
 
@@ -92,8 +94,23 @@ class Analysis:
             )
         whole = self.coverage(mission, self.map_mode)
         self.b_modes = BModes(polarized, Bands(self.nside, self.lmax), self.columns.power, whole)
-        self.tracer = self._tracer(self.b_modes.weights.T)
         self._rings: dict[Mission, RingSets] = {}
+
+    def sampling(self, config: Config) -> Sampling:
+        """Return the order in which lines take the scans of a config."""
+        if config.mission not in self._samplings:
+            self._samplings[config.mission] = Sampling(config)
+        return self._samplings[config.mission]
+
+    def tracer(self, sampling: Sampling, microkelvin: Floats | None = None) -> Tracer:
+        """Return the mapper of the runs. By default it keeps the maps of `b_modes`."""
+        return Tracer(
+            nside=self.nside,
+            cut_deg=self.options.cut_deg,
+            map_mode=self.map_mode,
+            probes=sampling.probes,
+            microkelvin=self.b_modes.weights.T if microkelvin is None else microkelvin,
+        )
 
     def coverage(self, mission: Mission, mode: Mode) -> Coverage:
         """Return what a mission sees in one mode."""
@@ -125,17 +142,21 @@ class Analysis:
     def split(self, residual: Residual, mission: Mission, before: Outcome | None = None) -> Outcome:
         """Return a line's parts in both budgets, given those before its correction."""
         layout, coverage = residual.layout, self.coverage(mission, self.map_mode)
-        if not layout.sizes.get("row") or not layout.get("cycle_strokes", np.ones(1)).any():
+        if not layout.sizes.get("row") or not layout.get("strokes", np.ones(1)).any():
             raise ConfigError("no scan leaves the Galactic cut; lower budget.cut_deg")
+        set_of = np.vectorize(ring_sets(mission).__getitem__)
         if mission not in self._rings:
-            sets, pixels, strokes = (layout[k].values for k in ("row_set", "pixel", "row_strokes"))
+            sets = set_of(layout["row_place"].values)
+            pixels, strokes = layout["pixel"].values, layout["row_strokes"].values
             bands = self.b_modes.bands
             self._rings[mission] = RingSets(bands, sets, pixels, strokes, coverage.sky_strokes)
         spectrum = None
         if self.distortions:
             drifts = bool(before and before.spectrum and before.spectrum.behaviour == "drifts")
+            starts = layout["cycle"].values * mission.cycle_scans
+            sets = set_of([place(mission, start) for start in starts])
             spectrum = self.distortions.split(
-                residual, self.coverage(mission, "distortion"), drifts
+                residual, self.coverage(mission, "distortion"), sets, drifts
             )
         return Outcome(spectrum, self.b_modes.split(residual, coverage, self._rings[mission]))
 
@@ -157,10 +178,6 @@ class Analysis:
         if not band.ghz.size:
             raise ConfigError("no channel lies between budget.min_ghz and the top of the band")
         return band
-
-    def _tracer(self, microkelvin: Floats) -> Tracer:
-        cut_deg, mode = self.options.cut_deg, self.map_mode
-        return Tracer(nside=self.nside, cut_deg=cut_deg, map_mode=mode, microkelvin=microkelvin)
 
     def _require_spins(self, mission: Mission) -> None:
         if 2 * self.lmax >= mission.spins_per_scan:

@@ -78,25 +78,37 @@ class BModes:
     def split(self, residual: Residual, coverage: Coverage, rings: RingSets) -> Parts:
         """Return a line's parts."""
         # As (repeat, fit, set, E B, coefficient).
-        even, odd = (
+        even, odd, shot = (
             np.array([[rings.transform(fit) for fit in run.swapaxes(0, 1)] for run in part])
             for part in residual.parts("stokes")
         )
         repeats, nothing = len(even), 0 * self._rounding
         fixed, left = self._spectra(even, rings, range(rings.count))
-        first_order, rest = (
+        first_order, shot_noise, rest = (
             self._random(alm, runs, coverage, rings if residual.of_fit else None)
-            for alm, runs in ((odd, repeats), (even - even.mean(axis=0), repeats - 1))
+            for alm, runs in (
+                (odd, repeats),
+                (shot, repeats * residual.exchanged),
+                (even - even.mean(axis=0), repeats - 1),
+            )
         )
-        if (abs(fixed) + abs(left) + first_order.variance <= self._rounding).all():
+        if (
+            abs(fixed) + abs(left) + first_order.variance + shot_noise.variance <= self._rounding
+        ).all():
             return Parts(nothing, self._rounding, nothing, nothing, nothing, False, "none")
 
         reshaping = residual.reshaping("draws_qu", self.band.measured, self._shares)
+        share = most = 1.0
+        if residual.fitting and residual.of_fit:
+            share, most = residual.fitting.shares(coverage)
         if reshaping is not None:
             reshaping = statistics.Reshaping(*(values[:, None] for values in reshaping))
-        variance, variance_error = statistics.added_variance(first_order, self.noise, reshaping)
-        variance = np.maximum(variance + rest.variance, 0)
-        variance_error = np.hypot(variance_error, rest.error)
+        variance, variance_error = statistics.added_variance(
+            Scatter(share * first_order.variance, first_order.freedom), self.noise, reshaping
+        )
+        variance = np.maximum(variance + share * (rest.variance + shot_noise.variance), 0)
+        variance_error = np.hypot(variance_error, share * np.hypot(rest.error, shot_noise.error))
+        variance_error += (most / share - 1) * variance
 
         total = even[:, 0].sum(axis=1)[:, 1]
         signal, modes = repeats * self._power(total.mean(axis=0)), 2 * rings.count
@@ -152,7 +164,8 @@ class BModes:
     ) -> Scatter:
         """Return the whole mission's power, from zero-mean maps that are worth `runs` runs.
 
-        Every scan adds its own power, unless one fit is behind the rings that are `shared`.
+        Every scan adds its own power. If one fit is behind rings that are `shared`, the power is
+        that of the run.
         """
         sets, shown = alm.shape[2], slice(self.bands.shown)
         if not runs:
@@ -160,7 +173,7 @@ class BModes:
         if shared:
             pseudo = self.bands.pseudo(alm.sum(axis=2)).sum(axis=0) / runs
             power = np.maximum(shared.b_modes(pseudo, range(sets))[..., shown], 0)
-            return Scatter(power * coverage.scans / coverage.full_scans, runs)
+            return Scatter(power, runs)
         each = self.bands.pseudo(alm[:, :, :, 1])[..., shown].sum(axis=0)
         each *= coverage.sky_scans**2 / (coverage.full_scans * coverage.scans)
         each /= runs * coverage.sky_share

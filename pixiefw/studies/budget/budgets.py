@@ -1,5 +1,6 @@
 """The error budget of a config (Kogut et al. 2023, §5). docs/budget.md gives the method."""
 
+import math
 import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -80,14 +81,14 @@ def evaluate(
     planned = plan(config, baseline, only)
 
     def report(line: Line, step: str = "again") -> None:
-        size = f"{line.scans} scans × {2 * line.repeats} runs, {line.seconds:.1f} s"
+        size = f"{line.scans} scans × {line.runs} runs, {line.seconds:.1f} s"
         if progress:
             result = f"failed: {line.failure}" if line.failure else size
-            print(f"[{step}] {line.term.name}: {result}", file=sys.stderr)
+            print(f"[{step}] {line.term.short_name}: {result}", file=sys.stderr)
 
     # With one BLAS thread the order of every sum is fixed.
     with threadpool_limits(1), PairedRuns(registry, baseline, at) as runs:
-        analysis = Analysis(config, registry, runs, at.scratch)
+        analysis = Analysis(config, registry, runs)
         for changed, _ in planned:
             analysis.require_alike(changed)
         lines = [Line(term, own, analysis, goal) for own, terms in planned for term in terms]
@@ -97,11 +98,11 @@ def evaluate(
             report(line, f"{number}/{count}")
         working = [line.term for line in lines if line.term.effects and not line.failure]
         if options.together and working:
-            lines.append(Line(together(working), config, analysis, goal))
+            lines.append(Line(together(config, working), config, analysis, goal))
             lines[-1].measure(runs)
             report(lines[-1], f"{count}/{count}")
-        refine(lines, runs, 60 * options.minutes, report)
-        return tables.dataset(analysis, lines)
+        refine(lines, runs, math.inf if options.minutes is None else 60 * options.minutes, report)
+        return tables.dataset(analysis, lines, baseline)
 
 
 def labels(effects: Sequence[str] | None) -> list[str] | None:

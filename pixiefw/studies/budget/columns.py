@@ -7,7 +7,7 @@ whole mission, and gives the error of its parameters and their first-order respo
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,6 +28,12 @@ from pixiefw.studies.budget.planning import plugin_class
 
 STANDARD = ("mu", "y", "r")
 """Every budget has these, as NaN if its mission cannot give them."""
+_IMPLIED = {
+    "distortions": "μ and y are fitted with the model linear and budget.foregrounds. For the "
+    "errors that pixiefw estimate gives, list distortions in estimators.",
+    "b_modes": "r is fitted with budget.polarized_foregrounds. For the error that pixiefw estimate "
+    "gives, list b_modes in estimators.",
+}
 _NUISANCE = "delta_t_k"
 _COARSE_NSIDE = 8
 _LEAST_LMAX = 7
@@ -107,11 +113,17 @@ def columns_of(
     listed = sorted(config.estimators, key=lambda estimator: estimator.name not in defaults)
     implied = [e for name, e in defaults.items() if all(other.name != name for other in listed)]
     packages = registry.packages([*implied, *listed])
+    columns.notes += [_IMPLIED[estimator.name] for estimator in implied]
     for estimator in (*implied, *listed):
         resolution = max(nside, _COARSE_NSIDE) if estimator.stokes == "QU" else _COARSE_NSIDE
         try:
             with blame(estimator, packages, "on the budget's forecast"):
                 columns.add(estimator, cubes(resolution, estimator.stokes), list(bands)[-1])
+            if (cut := getattr(estimator, "cut_deg", None)) not in (None, config.budget.cut_deg):
+                columns.notes.append(
+                    f"{estimator.key} cuts the sky at {cut:g}°, but the lines are measured at "
+                    f"|b| > {config.budget.cut_deg:g}°; set budget.cut_deg."
+                )
         except CannotEstimate as error:
             if estimator in implied:
                 raise ConfigError(f"budget: {error}") from None
@@ -125,7 +137,7 @@ def _defaults(
     """Return the built-in estimators, as the keys of ``[budget]`` set them."""
     shared = config.budget.model_dump(include={"ridge", "min_ghz", "cut_deg"})
     top_ghz = config.instrument.passband.high_ghz
-    wanted = [
+    wanted: list[tuple[str, str, dict[str, Any]]] = [
         ("distortions", "foregrounds", {"model": "linear"}),
         ("b_modes", "polarized_foregrounds", {"lmax": max(lmax, _LEAST_LMAX), "max_ghz": top_ghz}),
     ]

@@ -41,26 +41,6 @@ def ring_sets(mission: Mission) -> dict[int, int]:
     return {where: rank % MOST_SETS for rank, where in zip(ranks, places, strict=True)}
 
 
-def choices(mission: Mission, fewest: int, turn: float) -> list[Mission]:
-    """Return the mission on `fewest` places, on twice as many, and so on up to all of them.
-
-    The places are evenly spaced, from the share `turn` of the way round. A mission whose scans
-    the user has chosen is returned alone.
-    """
-    if mission.scans or mission.only_scans or mission.thin > 1:
-        return [mission]
-    indices = mission.scan_indices()
-    warm = set(indices) - set(mapped(mission))  # the fits need these, on any choice of rings
-    places = sorted({place(mission, index) for index in indices})
-    found, count, total = [], fewest, len(places)
-    while 2 * count < total:
-        chosen = {places[int((turn + step / count) * total) % total] for step in range(count)}
-        scans = tuple(i for i in indices if place(mission, i) in chosen or i in warm)
-        found.append(mission.model_copy(update={"only_scans": scans}))
-        count *= 2
-    return [*found, mission]
-
-
 @lru_cache(maxsize=8)
 def _sky_strokes(mission: Mission, mode: Mode, nside: int) -> Floats:
     setup, grid = Setup(mission), ducc0.healpix.Healpix_Base(nside, "RING")

@@ -1,18 +1,17 @@
 """What a line leaves in the sky's mean spectrum, and in the parameters that come from it."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
-from pixiefw.core.base.arrays import Floats
+from pixiefw.core.base.arrays import Floats, Ints
 from pixiefw.studies.budget import statistics
 from pixiefw.studies.budget.band import ROUNDING_JY_SR, Band
 from pixiefw.studies.budget.coverage import Coverage
 from pixiefw.studies.budget.residuals import Residual
 from pixiefw.studies.budget.statistics import Parts, Scatter
 
-_DRIFT_CHANCE, _FIT_CHANCE = 1e-3, 0.02
+_DRIFT_CHANCE, _FIT_CHANCE, _ARC_CHANCE = 1e-3, 0.02, 0.02
 
 
 class Distortions:
@@ -45,51 +44,72 @@ class Distortions:
             self.weights * ROUNDING_JY_SR / band.channels.passband, axis=1
         )
 
-    def split(self, residual: Residual, coverage: Coverage, drifts: bool = False) -> Parts:
-        """Return a line's parts. `drifts` says that it did so before it was corrected."""
-        strokes = residual.layout["cycle_strokes"].values
-        # As (repeat, cycle, result); the mean over the cycles is a run's result.
-        even, odd = (
+    def split(self, residual: Residual, coverage: Coverage, sets: Ints, drifts: bool) -> Parts:
+        """Return a line's parts, given the set of rings of each cycle.
+
+        `drifts` says that the line did so before it was corrected.
+        """
+        by_arc = residual.layout["strokes"].values
+        strokes = by_arc.sum(axis=1)
+        # As (repeat, cycle, arc, result). A run's result is the sum of arcs and mean of cycles.
+        even, odd, shot = (
             part[..., : self.weights.shape[1]] @ self.weights.T / strokes.mean()
             for part in residual.parts("spectra")
         )
-        repeats, mean, nothing = len(even), even.mean(axis=(0, 1)), 0 * self._rounding
-        if (abs(np.r_[even, odd].mean(axis=1)) <= self._rounding).all():
+        repeats, cycles, nothing = len(even), even.sum(axis=2).mean(axis=0), 0 * self._rounding
+        mean = cycles.mean(axis=0)
+        if (abs(np.r_[even, odd, shot].sum(axis=2).mean(axis=1)) <= self._rounding).all():
             return Parts(nothing, self._rounding, nothing, nothing, nothing, False, "none")
 
-        first_order, per_run = self._scatter(odd, repeats, strokes, residual)
-        rest, rest_per_run = self._scatter(even - even.mean(axis=0), repeats - 1, strokes, residual)
-        per_run |= rest_per_run
-        drifts = per_run and (drifts or not residual.fitted)
-        share = 1.0 if drifts else strokes.sum() / coverage.full_strokes.sum()
+        even = even - even.mean(axis=0)
+        first_order, per_run = self._scatter(odd, repeats, by_arc, residual)
+        rest, rest_per_run = self._scatter(even, repeats - 1, by_arc, residual)
+        shot_noise, shot_per_run = self._scatter(shot, repeats, by_arc, residual)
+        per_run |= rest_per_run or shot_per_run
+        drifts = per_run and (drifts or not residual.fitting)
+        share = most = 1.0 if drifts else strokes.sum() / coverage.full_strokes.sum()
+        if residual.fitting and per_run and not drifts:
+            share, most = residual.fitting.shares(coverage)
         variance, variance_error = statistics.added_variance(
             Scatter(share * first_order.variance, first_order.freedom),
             self.noise,
             residual.reshaping("draws_i", self.band.measured, self._shares),
         )
-        variance = np.maximum(variance + share * rest.variance, 0)
-        variance_error = np.hypot(variance_error, share * rest.error)
+        variance = np.maximum(variance + share * (rest.variance + shot_noise.variance), 0)
+        variance_error = np.hypot(variance_error, share * np.hypot(rest.error, shot_noise.error))
+        variance_error += (most / share - 1) * variance
 
-        # One pair cannot tell the coherent part from noise that the pair does not cancel.
-        noise = statistics.widened(np.sqrt(rest.variance / repeats), rest.freedom)
-        noise = noise if repeats > 1 else abs(mean)
-        error = np.maximum(noise, self._sampling_error(even.mean(axis=0), residual, coverage))
-        columns = statistics.independent_columns(self._whitened(even - even.mean(axis=0)))
-        found = self._power(mean) > self._power(self._rounding) and statistics.exceeds(
+        if repeats > 1:
+            noise = statistics.widened(np.sqrt(rest.variance / repeats), rest.freedom)
+            columns = statistics.independent_columns(self._whitened(even.sum(axis=2)))
+        elif strokes.size > 1:
+            # One pair cannot tell the sky from noise that it does not cancel. Both are in the
+            # scatter of the cycles, which so sets a limit on that noise.
+            about = cycles - np.outer(strokes / strokes.mean(), mean)
+            rest = Scatter(about.var(axis=0, ddof=1) / strokes.size, strokes.size - 1)
+            noise = statistics.widened(np.sqrt(rest.variance), rest.freedom)
+            variance_error += strokes.sum() / coverage.full_strokes.sum() * rest.variance
+            columns = statistics.independent_columns(self._whitened(about))
+        else:
+            rest, noise, columns = Scatter(mean**2, 1), abs(mean), 1.0
+        sampling = self._sampling_error(cycles, sets, strokes, coverage)
+        error = np.hypot(np.maximum(noise, sampling), self._rounding)
+        above_rounding = self._power(mean) > self._power(self._rounding)
+        stands_out = statistics.exceeds(
             repeats * self._power(mean),
             columns,
             self._power(np.sqrt(rest.variance)),
             columns * float(np.min(rest.freedom)),
         )
+        found = above_rounding and (stands_out or repeats == 1)
         kind = statistics.behaviour(found * self._power(mean), self._power(np.sqrt(variance)))
-        parts = Parts(
-            mean, np.hypot(error, self._rounding), noise, variance, variance_error, found, kind
-        )
         if kind != "coherent" and drifts:
-            parts = replace(parts, behaviour="drifts")
-        elif found and repeats == 1:
-            parts = replace(parts, behaviour="undecided")
-        return replace(parts, per_run=per_run)
+            kind = "drifts"
+        elif found and not stands_out and kind != "integrates down":
+            kind = "undecided"
+        if repeats == 1 and coverage.unseen and not coverage.one_strip:
+            noise = nothing  # more rings lower this error, whichever it is
+        return Parts(mean, error, noise, variance, variance_error, found, kind, per_run)
 
     def _whitened(self, values: Floats) -> Floats:
         """Return the channels as (draw, channel), each in units of its noise."""
@@ -101,32 +121,58 @@ class Distortions:
     def _scatter(
         self, noise: Floats, runs: int, strokes: Floats, residual: Residual
     ) -> tuple[Scatter, bool]:
-        """Return the variance of a run's mean, and whether the cycles of a run share it.
+        """Return the variance of a run's result, and whether the cycles of a run share it.
 
-        `noise` has a mean of zero, and is worth `runs` independent runs. If the cycles are
-        independent they give many more degrees of freedom than the runs do.
+        `noise` is (repeat, cycle, arc, result), has a mean of zero, and is worth `runs` independent
+        runs. The variance is the sum of squares of the smallest parts that are independent, since
+        those give the most degrees of freedom.
         """
-        cycles, means = noise.shape[1], noise.mean(axis=1)
-        if not runs or (abs(noise) <= self._rounding).all():
+        by_cycle, cycle_strokes, cycles = noise.sum(axis=2), strokes.sum(axis=1), len(strokes)
+        if not runs or (abs(by_cycle) <= self._rounding).all():
             return Scatter(0 * self._rounding, 1), False
-        between = np.sum(means**2, axis=0) / runs
-        if residual.of_fit or cycles == 1:
-            return Scatter(between, runs), residual.of_fit
-        rest = noise - means[:, None] * (strokes / strokes.mean())[:, None]
-        within = np.sum(rest**2, axis=(0, 1)) / (runs * (cycles - 1) * cycles)
-        chance = _FIT_CHANCE if residual.fitted else _DRIFT_CHANCE
-        freedom = runs * statistics.independent_columns(self._whitened(noise))
-        tests = [(self._power(np.sqrt(between)), self._power(np.sqrt(within)), freedom)]
-        if residual.fitted:  # a fit's error is smooth, so it may show only in a parameter
+
+        def scatter(parts: Floats, weights: Floats) -> Scatter:
+            squares = np.square(parts).reshape(-1, parts.shape[-1]).sum(axis=0)
+            return Scatter(squares / (runs * cycles**2), runs * _effective_count(weights))
+
+        # A fit's error is smooth, so it may show only in a parameter.
+        fitted = bool(residual.fitting)
+        chance = _FIT_CHANCE if fitted else _DRIFT_CHANCE
+        if residual.of_fit or self._is_shared(
+            by_cycle[:, None], cycle_strokes[None], runs, chance, each_parameter=fitted
+        ):
+            return scatter(by_cycle.sum(axis=1), np.ones(1)), True
+        if self._is_shared(noise, strokes, runs, _ARC_CHANCE, each_parameter=True):
+            return scatter(by_cycle, cycle_strokes), False
+        return scatter(noise, strokes), False
+
+    def _is_shared(
+        self, noise: Floats, strokes: Floats, runs: int, chance: float, *, each_parameter: bool
+    ) -> bool:
+        """Return whether the members of (repeat, group, member, result) noise move together.
+
+        It is an analysis of variance, in which a member's variance goes as its strokes.
+        """
+        totals, sizes = noise.sum(axis=2), strokes.sum(axis=1)
+        shares = strokes / np.where(sizes > 0, sizes, 1)[:, None]
+        members = sum(_effective_count(row) - 1 for row in strokes[sizes > 0])
+        if members < 0.5:
+            return False
+        between = np.sum(totals**2, axis=(0, 1))
+        within = np.sum((noise - totals[:, :, None] * shares[..., None]) ** 2, axis=(0, 1, 2))
+        within *= sizes.sum() / (sizes @ (1 - np.sum(shares**2, axis=1)))
+        columns = statistics.independent_columns(self._whitened(noise))
+        tests = [(self._power(np.sqrt(between)), self._power(np.sqrt(within)), runs * columns)]
+        if each_parameter:
             own = zip(between[self.parameters], within[self.parameters], strict=True)
             tests += [(one, other, runs) for one, other in own]
-        if any(statistics.exceeds(a, f, b, f * (cycles - 1), chance) for a, b, f in tests):
-            return Scatter(between, runs), True
-        return Scatter(np.sum(noise**2, axis=(0, 1)) / (runs * cycles**2), runs * cycles), False
+        groups = _effective_count(sizes)
+        return any(statistics.exceeds(a, f * groups, b, f * members, chance) for a, b, f in tests)
 
-    def _sampling_error(self, values: Floats, residual: Residual, coverage: Coverage) -> Floats:
+    def _sampling_error(
+        self, values: Floats, sets: Ints, strokes: Floats, coverage: Coverage
+    ) -> Floats:
         """Return the error of the mean of (cycle, result) that comes of leaving rings out."""
-        sets, strokes = residual.layout["cycle_set"].values, residual.layout["cycle_strokes"].values
         others = sets != np.unique(sets[strokes > 0])[:, None]
         whole: Floats = abs(values.mean(axis=0))
         if not coverage.unseen:
@@ -135,3 +181,8 @@ class Distortions:
             return whole
         without_each = others @ values * (strokes.mean() / (others @ strokes))[:, None]
         return np.asarray(statistics.jackknife(without_each) * np.sqrt(coverage.unseen))
+
+
+def _effective_count(strokes: Floats) -> float:
+    """Return the degrees of freedom of a sum of squares whose terms have these variances."""
+    return float(strokes.sum() ** 2 / np.sum(strokes**2))

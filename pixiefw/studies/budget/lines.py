@@ -1,17 +1,16 @@
 """Measures each line, and gives it more scans or repeats until it is precise enough."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pixiefw.core.base.errors import PluginError
-from pixiefw.core.base.randomness import Random
+from pixiefw.core.design.mission import Mission
 from pixiefw.schema.config import Config
 from pixiefw.studies.budget.analysis import Analysis, Outcome
-from pixiefw.studies.budget.coverage import choices
 from pixiefw.studies.budget.paired_runs import PairedRuns
-from pixiefw.studies.budget.planning import Term
+from pixiefw.studies.budget.planning import Term, is_fitted, needs_warm_scans
 
 _NOTABLE, _SHARE_OF_ADDED = 0.1, 0.25
 """An added error over this many σ is wanted to this share of itself."""
@@ -37,13 +36,19 @@ class Line:
 
     before: Outcome | str
     after: Outcome | str
+    warning = ""
+    """What its fits said of themselves, such as that they have not converged."""
 
     def __init__(self, term: Term, config: Config, analysis: Analysis, goal: Goal) -> None:
         self.term, self._config, self._analysis, self._goal = term, config, analysis, goal
-        self.repeats, self.seconds = config.budget.repeats, 0.0
-        # Another seed or repeat takes other rings, so that the errors can be checked by scatter.
-        turn = Random(config.seed, "budget", repeat=config.repeat).stream().random()
-        self.mission, *self._larger = choices(config.mission, 2 * self.repeats, turn)
+        self.repeats = config.budget.repeats
+        self._exchanged = False
+        self.seconds = 0.0
+        """The time of the runs that its result rests on, shared or not."""
+        self._sampling = analysis.sampling(config)
+        self._portions = 1
+        while self._can_grow and (2**self._portions < 2 * self.repeats or not self._is_enough()):
+            self._portions += 1
         self._earlier: list[Outcome] = []
 
     @property
@@ -52,28 +57,47 @@ class Line:
         return self.after if isinstance(self.after, str) else ""
 
     @property
+    def mission(self) -> Mission:
+        """The config's mission, with only the scans that the line maps."""
+        return self._sampling.only(self._sampling.portions[: self._portions])
+
+    @property
+    def _can_grow(self) -> bool:
+        return self._portions < len(self._sampling.portions)
+
+    @property
+    def runs(self) -> int:
+        """How many runs the line's effects are in, for each state."""
+        return self.repeats * (4 if self._exchanged else 2)
+
+    @property
     def scans(self) -> int:
         """Those of each run."""
         return len(self.mission.scan_indices())
 
     def measure(self, runs: PairedRuns) -> None:
         """Make the runs that the line's present scans and repeats need."""
-        analysis, start = self._analysis, runs.seconds
-        config = self._config.model_copy(update={"mission": self.mission})
+        analysis, sampling, mission = self._analysis, self._sampling, self.mission
+        self.seconds = 0.0
 
         def attempt(before: Outcome | None) -> Outcome | str:
-            # Runs with no pipeline are cheap, and a second pair turns a limit into a value.
-            repeats = self.repeats if before else max(self.repeats, 2)
+            term = self.term if before else replace(self.term, corrections=(), subtracted=())
+            tracer = analysis.tracer(sampling)
             try:
-                found = runs.residual(config, analysis.tracer, self.term, repeats, bool(before))
+                found = runs.residual(
+                    self._config,
+                    tracer,
+                    term,
+                    sampling,
+                    self._portions,
+                    self.repeats,
+                    self._exchanged,
+                )
             except PluginError as error:
                 return str(error)
-            outcome = analysis.split(found, self.mission, before)
-            if (
-                before
-                and found.fitted
-                and analysis.coverage(self.mission, analysis.map_mode).unseen
-            ):
+            self.seconds, self.warning = self.seconds + found.seconds, found.warning
+            outcome = analysis.split(found, mission, before)
+            if before and found.fitting and analysis.coverage(mission, analysis.map_mode).unseen:
                 # A fit to a few rings takes some sky for the instrument, alike in all of them.
                 # So what the fit changed is doubted, until twice the rings give the same.
                 outcome = outcome.doubting([before, *self._earlier])
@@ -82,7 +106,6 @@ class Line:
         self.after = self.before = attempt(None)
         if self.term.corrections and isinstance(self.before, Outcome):
             self.after = attempt(self.before)
-        self.seconds = max(self.seconds, runs.seconds - start)
 
     def shortfall(self) -> tuple[float, float]:
         """Return the worst error over its goal, and the worst of those that repeats would lower."""
@@ -102,24 +125,51 @@ class Line:
         )
         return worst, of_noise
 
-    def next_step(self) -> Callable[[], None] | None:
-        """Return what doubles the line's work, or None if it is precise or nothing would help."""
+    def next_step(self) -> tuple[Callable[[], None], float] | None:
+        """Return what doubles the line's work, and about how many seconds that takes.
+
+        None means that the line is precise, or that nothing would help.
+        """
         worst, of_noise = self.shortfall()
         if worst <= 1 or not isinstance(self.after, Outcome):
             return None
         per_run = self._analysis.on_parameters(self.after).per_run
-        can_repeat = of_noise > 1 and self.repeats < _MOST_REPEATS
+        wants_repeats = of_noise > 1 and self.repeats < _MOST_REPEATS
         only_repeats_help = self.repeats == 1 or (per_run and of_noise == worst)
-        if can_repeat and (only_repeats_help or not self._larger):
-            return self._double_repeats
-        return self._double_scans if self._larger else None
+        if wants_repeats and (only_repeats_help or not self._can_grow):
+            # With no time given, the work ends at the whole mission, and depends on no clock.
+            timed = self._config.budget.minutes is not None
+            return (self._double_repeats, self.seconds) if timed else None
+        if not self._can_grow:
+            return None
+        # A fit starts again. Without one, the runs that were made are kept.
+        growth = len(
+            self._sampling.only(self._sampling.portions[: self._portions + 1]).scan_indices()
+        )
+        growth_s = self.seconds * (growth / self.scans - (not is_fitted(self.term.corrections)))
+        return self._double_scans, growth_s
 
     def _double_repeats(self) -> None:
-        self.repeats *= 2
+        # The first step is tried on every kind of noise, since one pair cannot tell which it has.
+        if self._exchanged:
+            self.repeats *= 2
+        self._exchanged = True
 
     def _double_scans(self) -> None:
         self._earlier = [self.after] if isinstance(self.after, Outcome) else []
-        self.mission = self._larger.pop(0)
+        self._portions += 1
+
+    def _is_enough(self) -> bool:
+        """Return whether the line's fits accept its scans."""
+        steps, portions = self.term.corrections, self._sampling.portions[: self._portions]
+        mission = self._sampling.only(portions, needs_warm_scans(steps))
+        setup = self._config.model_copy(update={"mission": mission}).setup()
+        try:
+            for step in (step for step in steps if step.passes):
+                step.check(setup)
+        except Exception:  # if no choice of scans helps, the run reports it
+            return False
+        return True
 
 
 def refine(
@@ -132,8 +182,8 @@ def refine(
     waiting = list(lines)
     while waiting:
         line = min(waiting, key=lambda line: line.seconds)
-        step = line.next_step()
-        if step is None or runs.seconds + 2 * line.seconds >= seconds:
+        step, step_s = line.next_step() or (None, 0.0)
+        if step is None or runs.seconds + step_s >= seconds:
             waiting.remove(line)
             continue
         step()

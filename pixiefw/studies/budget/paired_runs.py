@@ -1,15 +1,19 @@
 """Runs of one mission that differ only in their effects and corrections."""
 
 import hashlib
+import logging
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import product
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from pixiefw.core.base.errors import ConfigError, PluginError
+from pixiefw.core.design.mission import Mission
 from pixiefw.core.design.setup import Setup, releasing
 from pixiefw.core.engine import cost
 from pixiefw.core.engine.executor import local_cores
@@ -21,11 +25,14 @@ from pixiefw.core.extend.injector import Injector
 from pixiefw.core.extend.registry import Registry
 from pixiefw.core.storage.scratch import Scratch
 from pixiefw.schema.config import Config
-from pixiefw.studies.budget.planning import Term
-from pixiefw.studies.budget.residuals import Residual, Traces
-from pixiefw.studies.budget.tracing import Tracer
+from pixiefw.studies.budget.planning import Term, is_fitted, needs_warm_scans
+from pixiefw.studies.budget.residuals import Fitting, Residual, Traces
+from pixiefw.studies.budget.sampling import Sampling
+from pixiefw.studies.budget.tracing import Tracer, joined
 
 MOST_REPEATS = 100
+PLAIN_DRAW: dict[str, Any] = {"repeat": 0, "antithetic": False, "exchange_detectors": False}
+log = logging.getLogger("pixiefw")
 
 
 @dataclass(frozen=True)
@@ -35,6 +42,8 @@ class Resources:
     scratch: Scratch
     workers: int | None
     scheduler: str | None
+    shared: dict[str, Any] = field(default_factory=dict)
+    """What the last budget made with no effect, which the next trial of a search needs again."""
 
 
 class PairedRuns(ExitStack):
@@ -44,69 +53,91 @@ class PairedRuns(ExitStack):
         super().__init__()
         self._registry, self._baseline, self._at = registry, tuple(baseline), at
         self._workers = at.workers
-        self._setup: tuple[Config, Setup] | None = None
-        self._seconds: dict[str, float] = {}
+        self._setups: dict[bool, tuple[Config, Setup, ExitStack]] = {}
+        self._done: dict[str, tuple[xr.Dataset | str, float]] = {}
+        self._earlier = dict(at.shared)
+        at.shared.clear()
+        self._asked_s = 0.0
 
     @property
     def seconds(self) -> float:
         """The time that the runs so far took when they were made, before any resuming."""
-        return sum(self._seconds.values())
+        return sum(seconds for _, seconds in self._done.values())
+
+    def shared(self, name: str, compute: Any) -> Any:
+        """Return ``compute(scratch)``, which the next budget of a sweep or search can use too."""
+        found = self._earlier.get(name) or self._at.scratch.keep(name, compute)
+        self._at.shared[name] = found
+        return found
 
     def residual(
-        self, config: Config, tracer: Tracer, term: Term, repeats: int, corrected: bool
+        self,
+        config: Config,
+        tracer: Tracer,
+        term: Term,
+        sampling: Sampling,
+        portions: int,
+        repeats: int,
+        exchanged: bool,
     ) -> Residual:
         """Return the difference that a line makes. Raise `PluginError` if a plugin fails."""
+        start, chosen = self._asked_s, sampling.portions[:portions]
+        first = config.repeat * MOST_REPEATS
 
         def pairs(effects: Sequence[Injector], steps: Sequence[Correction]) -> Traces:
-            return [
-                (
-                    self.trace(config, tracer, effects, steps, repeat),
-                    self.trace(config, tracer, effects, steps, repeat, negated=True),
-                )
-                for repeat in range(repeats)
-            ]
+            # With no fit the scans are independent, so each portion is a run that is kept.
+            missions = [sampling.only([portion]) for portion in chosen]
+            if is_fitted(steps):
+                missions = [sampling.only(chosen, needs_warm_scans(steps))]
 
-        steps = term.corrections if corrected else ()
-        # What the corrections do to a perfect instrument has a line of its own.
-        baselines = pairs((), steps if term.kind == "effect" else ())
-        runs, fitted = pairs(term.effects, steps), any(step.passes for step in steps)
-        one, other = (traces[0][0].get("cycle_strokes", ()) for traces in (runs, baselines))
+            def whole(repeat: int, exchange: bool, negate: bool) -> xr.Dataset:
+                draw = {"antithetic": negate, "exchange_detectors": exchange}
+                own = config.model_copy(update=draw | {"repeat": first + repeat})
+                return joined([self.trace(own, m, tracer, effects, steps) for m in missions])
+
+            kinds = list(product([False, True][: 1 + exchanged], [False, True]))
+            return [[whole(repeat, *kind) for kind in kinds] for repeat in range(repeats)]
+
+        baselines, runs = pairs((), term.subtracted), pairs(term.effects, term.corrections)
+        one, other = (traces[0][0].get("strokes", ()) for traces in (runs, baselines))
         if not np.array_equal(one, other):
             raise PluginError(
                 "the corrections keep some scans out of the maps, so the runs cannot be compared; "
                 "give warm setpoints in mission.warm_calibrator_k"
             )
-        return Residual(runs, baselines, fitted, fitted and not term.effects)
+        fitting = Fitting.of(term, config.mission) if is_fitted(term.corrections) else None
+        return Residual(runs, baselines, fitting, self._asked_s - start)
 
     def trace(
         self,
         config: Config,
+        mission: Mission,
         tracer: Tracer,
         effects: Sequence[Injector] = (),
         corrections: Sequence[Correction] = (),
-        repeat: int = 0,
-        *,
-        negated: bool = False,
     ) -> xr.Dataset:
-        """Return one run of the config's mission, with these in place of its own plugins."""
+        """Return one run of some of the config's scans, with these in place of its own plugins."""
         bare = config.model_copy(
             update={"effects": (), "transforms": (), "jackknives": (), "estimators": ()}
         )
         changed = bare.model_copy(
             update={
+                "mission": mission,
                 "effects": (*self._baseline, *effects),
                 "transforms": (*corrections, tracer),
                 "output": Output(),
-                "repeat": config.repeat * MOST_REPEATS + repeat,
-                "antithetic": negated,
             }
         )
 
         def run(scratch: Scratch) -> tuple[xr.Dataset | str, float]:
             start, found = time.monotonic(), "the spectra are not finite after "
             found += ", ".join(repr(plugin.key) for plugin in (*effects, *corrections))
+            # A fit may ask its setup which scans there are. All other runs share one sky.
+            fitted = is_fitted(corrections)
+            nominal = PLAIN_DRAW | {"mission": mission if fitted else bare.mission}
             try:
-                trace = self._simulate(changed, self._setup_of(bare), scratch)[tracer.group]
+                setup = self._setup(bare.model_copy(update=nominal), fitted)
+                trace = self._simulate(changed, setup, scratch, tracer.group)
             except (ConfigError, PluginError) as error:
                 if not (effects or corrections):  # the fault is no line's, so the budget stops
                     raise
@@ -117,22 +148,46 @@ class PairedRuns(ExitStack):
         # Named by all that decides it, so the points of a sweep share what they can.
         name = changed.model_dump_json(exclude={"budget"})
         name = hashlib.sha256(name.encode() + tracer.microkelvin.tobytes()).hexdigest()
-        found, self._seconds[name] = self._at.scratch.keep(name, run)
+        if name not in self._done:
+            self._done[name] = (self._at.scratch.keep if effects else self.shared)(name, run)
+        found, seconds = self._done[name]
+        self._asked_s += seconds
         if isinstance(found, str):
             raise PluginError(found)
         return found
 
-    def _setup_of(self, config: Config) -> Setup:
-        """Return a setup that runs in a row share, and with it one sky. Only the last is kept."""
-        if self._setup is None or self._setup[0] != config:
-            self.close()
-            self._setup = config, config.setup()
-            self.enter_context(releasing(self._setup[1]))
-        return self._setup[1]
+    def _setup(self, config: Config, fitted: bool) -> Setup:
+        """Return a setup that runs share. The last is kept, of those with and without a fit."""
+        if fitted in self._setups and self._setups[fitted][0] != config:
+            self._setups.pop(fitted)[2].close()
+        if fitted not in self._setups:
+            setup, stack = config.setup(), self.enter_context(ExitStack())
+            stack.enter_context(releasing(setup))
+            self._setups[fitted] = config, setup, stack
+        return self._setups[fitted][1]
 
-    def _simulate(self, config: Config, setup: Setup, scratch: Scratch) -> dict[str, xr.Dataset]:
+    def _simulate(self, config: Config, setup: Setup, scratch: Scratch, group: str) -> xr.Dataset:
+        """Return one product. The fits' warnings go into its attribute `warning`, not the log."""
         job = Job(config, self._registry.packages(config.all_plugins()), setup)
         job.prepare()
         if self._workers is None and self._at.scheduler is None:
             self._workers = cost.estimate(job, None, local_cores(), timed=False).workers
-        return simulate(job, self._workers or 1, self._at.scheduler, lambda _: None, scratch)
+        held, warning = list[logging.LogRecord](), ""
+
+        def hold(record: logging.LogRecord) -> bool:
+            held.append(record)
+            return False
+
+        log.addFilter(hold)
+        try:
+            products = simulate(
+                job, self._workers or 1, self._at.scheduler, lambda _: None, scratch
+            )
+            warning = " ".join(
+                p.attrs["warning"] for p in products.values() if "warning" in p.attrs
+            )
+        finally:
+            log.removeFilter(hold)
+            for record in (record for record in held if record.getMessage() not in warning):
+                log.handle(record)
+        return products[group].assign_attrs(warning=warning)

@@ -8,6 +8,7 @@ from typing import Any, Literal
 from pixiefw.core.base.errors import ConfigError, PluginError, suggest
 from pixiefw.core.extend.correction import Correction
 from pixiefw.core.extend.injector import Injector
+from pixiefw.core.extend.joint import JointCorrection
 from pixiefw.core.extend.registry import Registry
 from pixiefw.readers.config import load_config
 from pixiefw.schema.config import Config
@@ -23,6 +24,8 @@ class Term:
     kind: Literal["effect", "correction", "together"]
     effects: tuple[Injector, ...]
     corrections: tuple[Correction, ...]
+    subtracted: tuple[Correction, ...] = ()
+    """The corrections of the run that is subtracted, which has none of the effects."""
 
     @property
     def name(self) -> str:
@@ -30,6 +33,22 @@ class Term:
         if self.kind == "together":
             return TOGETHER
         return "+".join(plugin.key for plugin in self.effects or self.corrections)
+
+    @property
+    def short_name(self) -> str:
+        """The same, without the corrections that the line shares with all others."""
+        own = [step.key for step in self.corrections if step not in self.subtracted]
+        return self.name if self.effects else "+".join(own)
+
+
+def is_fitted(steps: Sequence[Correction]) -> bool:
+    """Return whether any of these corrections is fitted to a whole run."""
+    return any(step.passes for step in steps)
+
+
+def needs_warm_scans(steps: Sequence[Correction]) -> bool:
+    """Return whether any of these corrections uses the scans with a warm calibrator."""
+    return any(isinstance(step, JointCorrection) for step in steps)
 
 
 def plugin_class(registry: Registry, name: str, kind: str) -> Any:
@@ -80,29 +99,55 @@ def plan(
     if both := effects.keys() & corrections.keys():
         raise ConfigError(f"{min(both)!r} labels an effect and a correction; change one")
 
+    pipelines = {
+        label: _pipeline(config, effect)
+        for label, effect in effects.items()
+        if not only or label in only
+    }
+    # What every line has is counted once, and each other line of corrections is what it adds.
+    common = tuple(
+        step
+        for step in corrections.values()
+        if not step.passes and all(step in own for own in pipelines.values())
+    )
     planned, counted = [], {""}
     for changed, members in _groups(config, list(effects)):
         terms = []
-        for label in (label for label in members if not only or label in only):
-            own = tuple(
-                step
-                for key, step in corrections.items()
-                if label in options.corrects.get(key, effects)
-            )
-            terms.append(Term("effect", (effects[label],), own))
-            if (alone := Term("correction", (), own)).name not in counted:
-                counted.add(alone.name)
-                terms.append(alone)
+        for label in (label for label in members if label in pipelines):
+            own = pipelines[label]
+            terms.append(Term("effect", (effects[label],), own, own))
+            for alone in (Term("correction", (), common), Term("correction", (), own, common)):
+                if alone.name not in counted:
+                    counted.add(alone.name)
+                    terms.append(alone)
         if terms:
             planned.append((changed, terms))
     return planned
 
 
-def together(terms: Sequence[Term]) -> Term:
+def together(config: Config, terms: Sequence[Term]) -> Term:
     """Return the line that has the effects and the corrections of all these."""
     effects = tuple(effect for term in terms for effect in term.effects)
-    corrections = {step.key: step for term in terms for step in term.corrections}
-    return Term("together", effects, tuple(corrections.values()))
+    used = {step.key for term in terms for step in term.corrections}
+    steps = [step for step in config.transforms if isinstance(step, Correction)]
+    return Term("together", effects, tuple(step for step in steps if step.key in used))
+
+
+def _pipeline(config: Config, effect: Injector) -> tuple[Correction, ...]:
+    """Return the corrections of an effect's line."""
+    listed = config.budget.corrects
+    steps = [step for step in config.transforms if isinstance(step, Correction)]
+    steps = [step for step in steps if effect.key in listed.get(step.key, [effect.key])]
+    if config.budget.fits == "all":
+        return tuple(steps)
+    own = [
+        step
+        for step in steps
+        if not (step.passes and step.removes) or effect.name in step.removes or step.key in listed
+    ]
+    # The joint corrections are one fit, so a line has all of them or none.
+    joint = needs_warm_scans(own)
+    return tuple(s for s in steps if s in own or (joint and isinstance(s, JointCorrection)))
 
 
 def _groups(config: Config, labels: list[str]) -> list[tuple[Config, Sequence[str]]]:

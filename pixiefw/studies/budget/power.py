@@ -77,7 +77,7 @@ class RingSets:
     def __init__(
         self, bands: Bands, sets: Ints, pixels: Ints, strokes: Floats, sky_strokes: Floats
     ) -> None:
-        """Take the first three arrays with a row for each pixel of each set."""
+        """Take the first three arrays with a row for each pixel of each place."""
         self._bands, self._pixels = bands, pixels
         self._rows: list[Bools] = [sets == number for number in np.unique(sets)]
         self.count = len(self._rows)
@@ -101,5 +101,5 @@ class RingSets:
     def _maps(self, sums: Floats) -> Floats:
         maps = np.zeros((self.count, sums.shape[1], 12 * self._bands.nside**2))
         for one, rows in zip(maps, self._rows, strict=True):
-            one[:, self._pixels[rows]] = sums[rows].T * self._scale[rows]
+            np.add.at(one.T, self._pixels[rows], sums[rows] * self._scale[rows, None])
         return maps

@@ -125,7 +125,7 @@ class Search:
         if lost:
             found.append(
                 f"Lost in the error of the simulation at this value: {', '.join(lost)}. "
-                "Allow more repeats, more minutes or more of the sky."
+                "Raise budget.minutes or budget.repeats, or simulate more of the sky."
             )
         return " ".join(found)
 
@@ -134,7 +134,8 @@ class Search:
             config = self.at_value(value)
         except ValueError:  # out of the parameter's range
             return math.nan
-        changes = {"together": False, "minutes": config.budget.minutes / _USUAL_TRIALS}
+        minutes = config.budget.minutes
+        changes = {"together": False, "minutes": minutes and minutes / _USUAL_TRIALS}
         config = config.model_copy(update={"budget": config.budget.model_copy(update=changes)})
         found = evaluate(config, self.only, self.at, goal=self.allowance.goal)
         own = found.sel(state=self.allowance.state, term=found.kind == "effect")

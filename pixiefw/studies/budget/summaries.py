@@ -16,7 +16,7 @@ def budget_text(budget: xr.Dataset) -> str:
     def cells(row: Row) -> list[str]:
         figures = (own[name] for own in (row.bias, row.added) for name in names)
         notes = ["not corrected"] * (corrected and not row.corrected)
-        notes += ["less precise than asked"] * (not row.precise and not row.failure)
+        notes += row.notes
         return [row.name, *("failed" if row.failure else str(f) for f in figures), ", ".join(notes)]
 
     header = ["", *(f"{kind} {symbol(n)}" for kind in ("bias on", "added to") for n in names), ""]
@@ -29,7 +29,8 @@ def budget_text(budget: xr.Dataset) -> str:
         f"For {duration(budget)}{scaled}: {sigmas}.",
         budget.attrs["failed"] and f"The totals are without {budget.attrs['failed']}.",
         totals[-1].failure and f"The run of {TOGETHER} failed: {totals[-1].failure}",
-        budget.attrs["notes"],
+        budget.attrs.get("notes", ""),
+        *(f"{row.name}: {row.warning}" for row in (*singles, *totals) if row.warning),
     ]
     return "\n".join(text[:2] + list(filter(None, text[2:])))
 

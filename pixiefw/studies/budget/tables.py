@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pixiefw.core.base.arrays import Floats
+from pixiefw.core.extend.injector import Injector
 from pixiefw.estimation import shapes
 from pixiefw.schema.stored_budget import MU, STATES, R, Y, quadrature, with_limits
 from pixiefw.studies.budget.analysis import Analysis, Outcome
@@ -21,7 +22,7 @@ _ON_PARAMETERS = ("bias", "bias_error", "added_error", "added_error_error")
 _TOGETHER = ("spectrum", "spectrum_cleaned", "bb", "bias", "added_error")
 
 
-def dataset(analysis: Analysis, lines: Sequence[Line]) -> xr.Dataset:
+def dataset(analysis: Analysis, lines: Sequence[Line], baseline: Sequence[Injector]) -> xr.Dataset:
     """Return the budget."""
     singles = [line for line in lines if line.term.kind != "together"]
     singles.sort(key=lambda line: line.term.kind == "correction")
@@ -34,6 +35,7 @@ def dataset(analysis: Analysis, lines: Sequence[Line]) -> xr.Dataset:
             found[f"{name}_together"] = own[name]
             found[f"{name}_together_error"] = own[f"{name}_error"]
         found["message_together"] = own["message"]
+        found["warning_together"] = line.warning
         found["precise_together"] = line.shortfall()[0] <= 1
     found = found.merge(reference).assign_coords(_coords(analysis, singles))
     extra = [name for name in analysis.columns.sigma if name not in STANDARD]
@@ -44,6 +46,7 @@ def dataset(analysis: Analysis, lines: Sequence[Line]) -> xr.Dataset:
     return found.assign_attrs(
         days=analysis.options.days,
         mission_days=analysis.options.days * len(analysis.modes),
+        baseline=",".join(effect.key for effect in baseline),
         cut_deg=analysis.options.cut_deg,
         bb_mode=analysis.map_mode,
         failed=",".join(line.term.name for line in singles if line.failure),
@@ -154,6 +157,10 @@ def _totals(found: xr.Dataset) -> dict[str, xr.DataArray]:
     return {
         "spectrum_total": (coherent**2 + quadrature(found.spectrum_random) ** 2) ** 0.5,
         "spectrum_total_error": spread(found.spectrum, found.spectrum_error),
+        "spectrum_cleaned_total": quadrature(found.spectrum_cleaned),
+        "spectrum_cleaned_total_error": spread(
+            found.spectrum_cleaned, found.spectrum_cleaned_error
+        ),
         "bb_total": found.bb.sum("term", min_count=1),
         "bb_total_error": quadrature(found.bb_error),
         "bias_total": found.bias.sum("term", min_count=1),
@@ -171,8 +178,14 @@ def _coords(analysis: Analysis, lines: Sequence[Line]) -> dict[str, Any]:
         "kind": ("term", [line.term.kind for line in lines]),
         "corrections": ("term", ["+".join(c.key for c in line.term.corrections) for line in lines]),
         "scans": ("term", [line.scans for line in lines], {"long_name": "simulated in each run"}),
-        "repeats": ("term", [line.repeats for line in lines], {"long_name": "antithetic pairs"}),
+        "repeats": (
+            "term",
+            [line.repeats for line in lines],
+            {"long_name": "independent draws of the noise"},
+        ),
+        "runs": ("term", [line.runs for line in lines], {"long_name": "in all the repeats"}),
         "scaled": ("term", scaled, {"long_name": "to the whole mission"}),
         "precise": ("term", [not line.failure and line.shortfall()[0] <= 1 for line in lines]),
+        "warning": ("term", [line.warning for line in lines], {"long_name": "from its fits"}),
         "state": list(STATES),
     }

@@ -40,3 +40,12 @@ def test_the_sign_negates_normal_deviates_about_their_mean(draw):
 def test_the_sign_leaves_other_draws_and_the_hardware_alone():
     assert NEGATED.stream().exponential() == PLAIN.stream().exponential()
     assert NEGATED.constant().normal() == PLAIN.constant().normal()
+
+
+def test_aliases_exchange_streams_but_not_constants():
+    plain = Random(1, "effect/mine", repeat=2)
+    swapped = Random(1, "effect/mine", repeat=2, aliases=(("Lx", "Ry"), ("Ry", "Lx")))
+    assert swapped.at(3).stream("Lx").random() == plain.at(3).stream("Ry").random()
+    assert swapped.counter_key("Ry") == plain.counter_key("Lx")
+    assert swapped.stream("Ly").random() == plain.stream("Ly").random()
+    assert swapped.constant("Lx").random() == plain.constant("Lx").random()

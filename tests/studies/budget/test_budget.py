@@ -25,7 +25,7 @@ from pixiefw.api import (
 )
 from pixiefw.core.extend.registry import Registry
 from pixiefw.studies.budget import budget
-from pixiefw.studies.budget.planning import baseline_of, plan
+from pixiefw.studies.budget.planning import baseline_of, plan, together
 
 FEW = {"foregrounds": {"dust": ["beta"]}, "polarized_foregrounds": {"dust": []}}
 FEW |= {"minutes": 0, "repeats": 2}
@@ -238,6 +238,7 @@ def test_a_fit_is_told_from_its_effect_and_the_noise_that_it_adds_is_counted():
         WHITE,
         {"type": "time_constant", "tau_s": 0.05},
         transforms=[{"type": "time_constant_fit", "iterations": 1}],
+        mission={"calibrator_k": [2.8, 2.65]},
     )
     found = budget(config, workers=1)
     effect, fit = (found.sel(term=name) for name in ("time_constant", "time_constant_fit"))
@@ -288,20 +289,35 @@ def test_a_budget_needs_an_effect_and_noise(effects):
         budget(small(*effects))
 
 
-def test_the_presets_have_every_effect_and_the_same_hardware():
+def test_the_presets_are_flight_with_a_budget():
     registry = Registry()
-    names = {e.name for e in registry.entries if e.kind == "effect" and e.package == "pixiefw"}
-    quick, paper = (pixiefw.load_config(name) for name in ("quick", "paper"))
-    others = (*pixiefw.load_config("extended").effects, *paper.effects)
-    assert {effect.name for effect in others} >= names - {"photon_noise", "mirror_reading"}
-    assert (quick.effects, quick.transforms) == (paper.effects, paper.transforms)
+    flight, quick, paper = (pixiefw.load_config(name) for name in ("flight", "quick", "paper"))
+    assert (paper.effects, paper.instrument) == (flight.effects, flight.instrument)
+    assert quick.effects[:-1] == flight.effects[:-1]  # the last has scales that its scans miss
+    assert paper.mission.model_copy(update={"days": 730.5}) == flight.mission
     for config in (quick, paper):
-        ((changed, terms),) = plan(config, baseline_of(config, registry), None)
-        assert changed is config
-        assert config.budget.days * len(config.mission.modes) == 730.5
-        assert {term.corrections for term in terms} == {terms[0].corrections}
+        assert config.transforms == flight.transforms
+        assert config.budget.days * len(config.mission.modes) == flight.mission.days
+        ((_, terms),) = plan(config, baseline_of(config, registry), None)
+        assert {*together(config, terms).corrections} == {
+            step for step in flight.transforms if isinstance(step, Correction)
+        }
         assert all(step.check(config.setup()) is None for step in config.all_plugins())
-    assert paper.instrument == pixiefw.load_config({"seed": 1}).instrument
+
+
+def test_a_line_repeats_its_own_fits_and_what_all_lines_share_is_counted_once():
+    effects = [{"type": name} for name in ("one_over_f", "mirror_offset", "stray_light")]
+    names = ("spin_locked", "phase_fit", "time_constant_fit", "thermal_regression")
+    config = small(*effects, transforms=[{"type": name} for name in names], budget={"fits": "own"})
+    config = pixiefw.load_config(config)
+    ((_, terms),) = plan(config, baseline_of(config, Registry()), None)
+    assert {t.short_name: [step.key for step in t.corrections] for t in terms if t.effects} == {
+        "one_over_f": ["spin_locked"],
+        "mirror_offset": ["spin_locked", "phase_fit", "time_constant_fit"],
+        "stray_light": ["spin_locked", "thermal_regression"],
+    }
+    alone = [t.short_name for t in terms if not t.effects]
+    assert alone == ["spin_locked", "phase_fit+time_constant_fit", "thermal_regression"]
 
 
 @pytest.mark.parametrize(

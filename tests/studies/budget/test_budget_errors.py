@@ -1,5 +1,7 @@
 """The budget's errors, its choice of scans, and the parameters that estimators give it."""
 
+import math
+
 import numpy as np
 import pytest
 from helpers import NO_SKY, merged, tiny
@@ -15,7 +17,12 @@ from pixiefw.api import (
     Stage,
     blackbody_slope,
 )
+from pixiefw.core.storage.scratch import Scratch
 from pixiefw.studies.budget import budget, tolerance
+from pixiefw.studies.budget.budgets import evaluate
+from pixiefw.studies.budget.lines import Goal
+from pixiefw.studies.budget.paired_runs import Resources
+from pixiefw.studies.budget.summaries import budget_text
 
 BARE = {"foregrounds": {}, "polarized_foregrounds": {}, "minutes": 0, "repeats": 2}
 SIGMA_W = 2e-16 * np.sqrt(8)
@@ -120,6 +127,35 @@ def test_the_tolerance_of_an_adc_is_set_by_its_noise_and_says_what_it_could_not_
     assert found.limit == "added_error"
     assert float(found["value"]) == pytest.approx(0.1 * 12**0.5 * SIGMA_W, rel=0.35)
     assert "simulation at this value: the bias on μ" in found.doubts
+
+
+def test_shot_noise_cancels_when_the_detectors_are_exchanged_and_keeps_its_variance():
+    rate_hz, energy_j, tau_s = 0.2, 1.8e3 * 1.602e-19, 0.007
+    hits = {"type": "cosmic_ray", "rate_hz": rate_hz, "tau_s": tau_s}
+    options = {"repeats": 1, "together": False}
+    config = small(hits, mission={"scans": 8, "spins_per_scan": 32}, budget=options)
+    pair = budget(config, workers=1).sel(term="cosmic_ray", state="corrected")
+    goal = Goal(0.5, notable=math.inf)
+    loaded = pixiefw.load_config(config, {"budget.minutes": 1})
+    both = evaluate(loaded, None, Resources(Scratch(), 1, None), goal=goal)
+    both = both.sel(term="cosmic_ray", state="corrected")
+    assert (int(pair.runs), int(both.runs)) == (2, 4)
+    assert (pair.bias_error > pair.sigma).all()
+    assert (both.bias_limit < 1e-3 * both.sigma).all()
+    # A sample catches a pulse at a random delay t, and Campbell's theorem gives its variance.
+    variance = rate_hz * (energy_j / tau_s) ** 2 * tau_s / 2
+    ratio = np.sqrt(np.mean((both.spectrum_random / both.spectrum_noise) ** 2))
+    assert float(ratio) == pytest.approx(np.sqrt(variance) / SIGMA_W, rel=0.1)
+
+
+def test_a_fits_warning_is_kept_with_its_line_and_not_logged(caplog):
+    lag = {"type": "time_constant", "tau_s": 0.2}
+    config = small(lag, transforms=[{"type": "phase_fit", "iterations": 1}], mission={"scans": 4})
+    config["mission"]["calibrator_k"] = [2.8, 2.65]
+    found = budget(config, overrides={"budget.repeats": 1}, workers=1)
+    assert "joint fit" in found.warning.sel(term="time_constant").item()
+    assert "joint fit" not in caplog.text
+    assert "time_constant: The joint fit" in budget_text(found)
 
 
 def test_a_coherent_signal_gives_the_bias_of_least_squares():

@@ -1,7 +1,5 @@
 """The budget's rings, power spectra and search, on inputs whose answer is known."""
 
-from itertools import pairwise
-
 import healpy as hp
 import numpy as np
 import pytest
@@ -12,8 +10,9 @@ from hypothesis import strategies as st
 import pixiefw
 from pixiefw.core.reduce.measured import outside_galaxy
 from pixiefw.schema.stored_budget import Figure
-from pixiefw.studies.budget.coverage import choices, ring_sets
+from pixiefw.studies.budget.coverage import ring_sets
 from pixiefw.studies.budget.power import Bands, RingSets
+from pixiefw.studies.budget.sampling import Sampling
 from pixiefw.studies.budget.search import largest
 
 
@@ -26,14 +25,28 @@ def test_neighbouring_rings_and_later_visits_share_a_set():
     assert sets(scans=12) == {0: 0, 1: 1, 2: 2}
 
 
-def test_each_choice_of_rings_holds_the_one_before_and_a_users_choice_is_kept():
-    mission = pixiefw.load_config({"seed": 1, "mission": {"mode": "both", "days": 730.5}}).mission
-    scans = [set(one.scan_indices()) for one in choices(mission, 2, 0.37)]
-    # Each place is a cycle of 8 scans, visited four times.
-    assert [len(one) for one in scans] == [64, 128, 256, 512, 1024, 3424]
-    assert all(few < more for few, more in pairwise(scans))
-    thin = mission.model_copy(update={"thin": 9})
-    assert choices(thin, 2, 0.37) == [thin]
+@given(st.integers(0, 1000))
+def test_portions_spread_over_the_sky_and_complete_the_setpoints(seed):
+    config = pixiefw.load_config({"seed": seed, "mission": {"mode": "both"}})
+    portions = Sampling(config).portions
+    assert [len(one) // 8 for one in portions] == [2, 2, 4, 8, 16, 75]
+    assert sorted(sum(portions, ())) == list(range(856))
+    scans = sorted(sum(portions[:3], ()))
+    assert np.diff([*scans[::8], scans[0] + 856]).max() < 2 * 856 / 8
+    setpoints_k = [config.thermal.setpoints_k(config.mission, scan) for scan in scans]
+    assert abs(np.mean(setpoints_k, axis=(0, 2))).max() < 1e-15
+
+
+def test_a_place_has_all_its_visits_and_a_users_choice_of_scans_is_kept():
+    def sampling(**mission):
+        return Sampling(pixiefw.load_config({"seed": 1, "mission": {"mode": "both"} | mission}))
+
+    assert len(sampling(days=730.5).portions[0]) == 2 * 8 * 4
+    thin = sampling(thin=9)
+    assert thin.only(thin.portions[:1]) == thin.mission
+    warm = sampling(warm_calibrator_k=[5.0])
+    extra = set(warm.only(warm.portions[:1], warm=True).scan_indices()) - set(warm.portions[0])
+    assert extra == {0, 2}
 
 
 def _sky(rng, bands, ee, bb):

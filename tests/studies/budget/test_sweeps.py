@@ -11,6 +11,7 @@ from helpers import NO_SKY, WHITE, merged, tiny
 import pixiefw
 from pixiefw.api import Injector, Stage
 from pixiefw.studies.budget import budget, paired_runs, requirements, sweep, tolerance
+from pixiefw.studies.budget.summaries import requirements_text
 from pixiefw.text import number
 
 PICKUP = {"type": "periodic", "detectors": ["Lx"], "phase_deg": 45}
@@ -115,20 +116,26 @@ def test_a_search_that_is_not_monotonic_says_so():
     assert "not monotonic" in found.doubts
 
 
-def test_requirements_share_the_allowance_and_are_confirmed_together(command, tmp_path):
+def test_requirements_share_the_allowance_and_are_confirmed_together(tmp_path):
     config = small(
         PICKUP, Beat(size=1e-3), {"type": "periodic", "label": "common"}, mission=ALL_RINGS
     )
-    (tmp_path / "c.json").write_text(json.dumps(config))
-    status, text, _ = command("tolerance c.json --all --share 0.3 -o out --workers 1")
-    found = pixiefw.open_results(tmp_path / "out")["requirements"].to_dataset()
-    assert (status, found["verdict"]) == (0, "confirmed")
+    text = requirements_text(requirements(config, tmp_path, share=0.3, workers=1))
+    found = pixiefw.open_results(tmp_path)["requirements"].to_dataset()
+    assert found["verdict"] == "confirmed"
     assert found.limited_by.sel(effect="periodic") == "bias on r"
     assert f"amplitude_w = {number(2e-18 * float(found.factor.sel(effect='periodic')))}" in text
     # Pickup that is the same in all detectors cancels, so no size of it is too large.
     assert "common: No limit was found" in text
     assert float(found.bias.sel(parameter="r")) == pytest.approx(0.1, rel=0.06)
     assert float(abs(found.bias[:2]).max()) == pytest.approx(0.1, rel=0.06)
+
+
+def test_the_command_prints_the_requirements(command, tmp_path):
+    (tmp_path / "c.json").write_text(json.dumps(small(PICKUP, mission=ALL_RINGS)))
+    status, text, _ = command("tolerance c.json --all --share 0.3 --workers 1")
+    assert status == 0
+    assert "The share of 0.3σ is confirmed" in text
     assert command("tolerance c.json periodic --all")[0] == command("tolerance c.json")[0] == 2
 
 
