@@ -15,12 +15,40 @@ def reproduce(
     workers: int | None = None,
     progress: bool = False,
 ) -> pd.DataFrame:
-    """Check the paper's claims, by default all 25, and return a row for each of their numbers.
+    """Check the claims of Kogut et al. 2023 by simulation, and redraw its figures.
 
-    `verdict` is "agrees", "differs" (with a `reason`), "unexplained" or "not in the paper".
-    With `out`, that folder gets ``claims.md``, ``claims.csv`` and, unless `figures` is false,
-    the figures that go with the claims. Claims 24 and 25 read the finished budget in the
-    folder `budget`, or else run the preset ``quick``.
+    Parameters
+    ----------
+    out
+        A folder for ``claims.md``, ``claims.csv`` and ``figures/``. Default: write nothing.
+    claims
+        Their numbers, from 1 to 25. Default: all.
+    budget
+        The folder of a finished budget, which claims 24 and 25 read. Default: run the preset
+        ``quick``, whose instrument is coarser than the paper's.
+    figures
+        Whether to draw the figures of the chosen claims into `out`.
+    workers, progress
+        As for `run`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each number, with the value of the `paper`, `ours`, its `error` and the
+        `verdict`. That is "agrees", "differs" (the `reason` has `predicted` our value),
+        "undecided" (our error is too large), "unexplained" or "not in the paper". If a row
+        agrees only in an ideal case, `only` names that case and `realistic` is the value
+        without it.
+
+    Raises
+    ------
+    ConfigError
+        If there is no such claim, or the budget lacks an effect that a claim needs.
+
+    Examples
+    --------
+    >>> pixiefw.reproduce(claims=[9]).verdict.tolist()
+    ['agrees']
     """
     # Matplotlib takes a second to import, which other uses of pixiefw need not wait for.
     from pixiefw.studies.paper.runner import Reproduction

@@ -29,6 +29,10 @@ Table = dict[str, Any]
 
 WORKERS: ContextVar[int | None] = ContextVar("workers", default=None)
 NOISE: Table = {"type": "white_noise"}
+UNEVEN: Table = {"type": "efficiency", "detectors": {"Lx": 0.01}, "sides": {}}
+"""Breaks the symmetry of the detectors. The paper asks a few percent of each cancellation."""
+UNEVEN_CASE = "with one detector 1% off"
+NEP_W_RTHZ = 2e-16
 PIXEL_S = 944.0
 """The median pixel's time in two years."""
 TWO_YEARS = Mission(days=730.5)

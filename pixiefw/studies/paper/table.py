@@ -27,6 +27,9 @@ def as_frame(findings: Findings) -> pd.DataFrame:
             "method": finding.method,
             "verdict": finding.verdict,
             "reason": finding.reason,
+            "predicted": finding.why.predicts if finding.why else math.nan,
+            "only": finding.only,
+            "realistic": finding.realistic.value if finding.realistic else math.nan,
         }
         for claim, own in findings.items()
         for finding in own
@@ -39,22 +42,32 @@ def shown(value: float, error: float, method: str) -> str:
     return number(value) + spread + ("" if method == "simulated" else f" ({method})")
 
 
-def as_markdown(findings: Findings, budget: str) -> str:
-    """Return a count of the verdicts, then each claim's method and table."""
-    counts = Counter(finding.verdict for own in findings.values() for finding in own)
+def _summary(findings: Findings) -> str:
+    """Return a count of the verdicts."""
+    rows = [finding for own in findings.values() for finding in own]
+    counts, idealized = Counter(row.verdict for row in rows), sum(bool(row.only) for row in rows)
     whole = [
         str(claim.number)
         for claim, own in findings.items()
-        if all(finding.verdict in ("agrees", "not in the paper") for finding in own)
+        if all(row.verdict in ("agrees", "not in the paper") and not row.only for row in own)
     ]
-    lines = [
-        f"Of the paper's numbers, {counts['agrees']} agree, {counts['differs']} differ for a "
-        f"stated reason and {counts['unexplained']} differ unexplained. "
-        f"Claims that agree in full: {', '.join(whole) or 'none'}. {budget}".strip()
-    ]
+    counted = {
+        "Agrees": counts["agrees"] - idealized,
+        "Agrees only in an ideal case": idealized,
+        "Differs, as a stated reason predicts": counts["differs"],
+        "Undecided": counts["undecided"],
+        "Unexplained": counts["unexplained"],
+    }
+    lines = ["| Verdict | Rows |", "|---|---|", *(f"| {k} | {n} |" for k, n in counted.items())]
+    return "\n".join([*lines, "", f"Claims that agree in full: {', '.join(whole) or 'none'}."])
+
+
+def as_markdown(findings: Findings, budget: str) -> str:
+    """Return a count of the verdicts, then each claim's method and table."""
+    lines = [f"{_summary(findings)} {budget}".strip()]
     for claim, own in findings.items():
         method = " ".join((inspect.getdoc(claim.measure) or "").split())
-        lines += ["", f"### {claim.number}. {claim.title} (§{claim.section})", "", method, ""]
+        lines += ["", f"## {claim.number}. {claim.title} (§{claim.section})", "", method, ""]
         lines += ["| Quantity | Paper | Ours | Verdict |", "|---|---|---|---|"]
         for finding in own:
             verdict = finding.verdict + (f": {finding.reason}" if finding.reason else "")

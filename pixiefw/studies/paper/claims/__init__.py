@@ -8,12 +8,13 @@ from pixiefw.studies.paper.claims import (
     mirror,
     mission,
     noise,
+    two_beams,
 )
 from pixiefw.studies.paper.verdicts import Claim
 
 _FOUND = [
     value
-    for module in (mission, noise, emission, calibration, beams, mirror, budgets)
+    for module in (mission, noise, emission, calibration, beams, mirror, two_beams, budgets)
     for value in vars(module).values()
     if isinstance(value, Claim)
 ]

@@ -1,20 +1,23 @@
 """The two budgets (§5), read from a finished budget."""
 
 import json
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from pixiefw.api import Setup, nominal_load_w
+from pixiefw.schema.stored_budget import duration
+from pixiefw.studies.paper.claims import budget_predictions as predictions
 from pixiefw.studies.paper.verdicts import (
     NEGLIGIBLE,
+    SYMMETRY,
     WHITE,
     Finding,
     Method,
+    Realistic,
     Target,
     Why,
+    at_most_roughly,
     below,
     between,
     claim,
@@ -30,6 +33,11 @@ NEEDS = {
     25: ("one_over_f", "beam_offset", "periodic", "spin_gain"),
 }
 """The terms that the paper has in each budget."""
+_CORRECTED = ("cosmic_ray", "optics_emission", "stray_light", "beam_offset")
+"""The paper corrects these, and takes the others as they come."""
+_MISMATCH = "spin_gain_mismatch"
+_BAND_GHZ = slice(30, 600)
+_LARGE_SCALES = 8
 
 
 def lacking(budget: xr.Dataset, number: int) -> str:
@@ -42,99 +50,112 @@ def lacking(budget: xr.Dataset, number: int) -> str:
 
 def describe(budget: xr.Dataset) -> str:
     """Return a sentence that tells one budget from another."""
-    fewest, most = int(budget.scans.min()), int(budget.scans.max())
+    samples = json.loads(budget.attrs["config"])["instrument"]["samples_per_stroke"]
     return (
-        f"The budget is for {budget.attrs['days']:g} days and reaches ℓ = "
-        f"{int(budget.ell_max.max())}, from {fewest} to {most} scans for each term."
+        f"The budget of claims 24 and 25 is for {duration(budget)}. It has {samples} samples in "
+        f"a stroke and reaches ℓ = {int(budget.ell_max.max())}."
     )
 
 
-def _over_noise(budget: xr.Dataset, number: int) -> xr.Dataset:
-    """Return each corrected effect, with what its fits add by themselves, over the noise."""
-    part, found = _PARTS[number], []
-    own = budget.sel(state="corrected", drop=True)
-    ratio = xr.Dataset({"value": own[part], "error": own[f"{part}_error"]}) / own[f"{part}_noise"]
-    power = 2 if part == "spectrum" else 1
-    for term in NEEDS[number]:
-        fits = (budget.kind == "correction") & (
-            budget.corrections == budget.corrections.sel(term=term)
-        )
-        lines = ratio.isel(term=(fits | (budget.term == term)).values)
-        found.append((lines**power).sum("term", skipna=False) ** (1 / power))
-    return xr.concat(found, "term").assign_coords(term=list(NEEDS[number]))
+def _over_noise(budget: xr.Dataset, part: str, term: str, *, corrected: bool) -> xr.Dataset:
+    """Return a line and its error, over the noise."""
+    own = budget.sel(term=term, state="corrected" if corrected else "uncorrected", drop=True)
+    return xr.Dataset({"value": own[part], "error": own[f"{part}_error"]}) / own[f"{part}_noise"]
+
+
+def _in_band(budget: xr.Dataset, term: str, *, corrected: bool = False) -> xr.Dataset:
+    """Return the rms over the band of a line's spectrum, over the noise."""
+    ratio = _over_noise(budget, "spectrum", term, corrected=corrected or term in _CORRECTED)
+    return (ratio.sel(frequency=_BAND_GHZ) ** 2).mean("frequency", skipna=False) ** 0.5
+
+
+def _in_modes(budget: xr.Dataset, term: str, below_ell: float = np.inf) -> xr.Dataset:
+    """Return the mean over modes of a line's B-mode power, over the noise."""
+    modes = ((budget.ell_max + 1) ** 2 - budget.ell_min**2) * (budget.ell_max < below_ell)
+    ratio = _over_noise(budget, "bb", term, corrected=term in _CORRECTED)
+    return (ratio * modes).sum("ell", skipna=False) / modes.sum()
+
+
+def _redness(budget: xr.Dataset, term: str) -> xr.Dataset:
+    """Return a line's power on large scales over that on all."""
+    large, whole = _in_modes(budget, term, _LARGE_SCALES), _in_modes(budget, term)
+    return large / float(whole["value"] or np.nan)
 
 
 def _finding(
-    budget: xr.Dataset, quantity: str, size: xr.Dataset, paper: Target, why: Why | None = None
+    budget: xr.Dataset, quantity: str, size: xr.Dataset, paper: Target | None, **more: Any
 ) -> Finding:
-    value, error = float(size["value"]), float(size["error"])
     method: Method = "scaled" if budget.scaled.any() else "simulated"
-    found = Finding(quantity, value, paper, why, method, error)
-    if found.verdict == "unexplained" and paper.low - error <= value <= paper.high + error:
-        return replace(found, why=Why("by less than the error of this budget"))
-    return found
+    value, error = float(size["value"]), float(size["error"])
+    return Finding(quantity, value, paper, method=method, error=error, **more)
 
 
-def _ratio(top: xr.Dataset, bottom: xr.Dataset) -> xr.Dataset:
-    return top.reset_coords(drop=True) / float(bottom["value"] or np.nan)
+def _spin_gain(budget: xr.Dataset, size: Any, paper: Target) -> Finding:
+    """Return the gain that all detectors share, beside the line in which one has more."""
+    realistic = None
+    if _MISMATCH in budget.term.values:
+        value = float(size(budget, _MISMATCH)["value"])
+        realistic = Realistic(SYMMETRY, f"in the line {_MISMATCH}", value)
+    shared = size(budget, "spin_gain")
+    return _finding(budget, "Spin-locked gain in all detectors", shared, paper, realistic=realistic)
 
 
 @claim(24, "5", "The budget for spectral distortions")
 def distortions(budget: xr.Dataset) -> list[Finding]:
-    """Amplitude after correction over that of the noise, as the rms from 30 to 600 GHz.
+    """Values are amplitudes over the noise of the mean spectrum, as the rms from 30 to 600 GHz.
 
-    Only the paper's terms are compared. The budget has others, and some are far larger.
+    Only the paper's terms are compared, and only those that it corrects are corrected. The
+    noise of the fits is a line of its own in the budget, and is not in these rows.
     """
-    band = _over_noise(budget, 24).sel(frequency=slice(30, 600))
-    size = (band**2).mean("frequency", skipna=False) ** 0.5
-    model, cleaned, jitter, mirrors, sine, gain, *_ = terms = [size.sel(term=t) for t in NEEDS[24]]
-    others = terms[3 + int(size["value"].values[3:].argmax())]
-    steep = Why("dust and CIB make steep fringes (claim 18), and all detectors share the jitter")
-    fitted = Why(
-        "each fitted pulse takes noise with it, √(2τ·rate) in all", (2 * 0.007 * 1.5) ** 0.5
+    band = budget.sel(frequency=_BAND_GHZ)
+    model = Why("a residual with 1% of the power leaves that much", predictions.residual(band))
+    fitted = Why("each fitted pulse takes some noise with it", predictions.cleaned_hits(band))
+    steep = Why(
+        "dust and CIB make steep fringes (claim 18), and all detectors share the jitter",
+        predictions.jitter(band),
     )
-    small = between(0.01, 0.1)
-    rows: list[tuple[Any, ...]] = [
-        ("Cosmic rays, the paper's residual", model, small),
-        ("Cosmic rays, found and subtracted", cleaned, small, fitted),
-        ("Jitter", jitter, small, steep),
-        ("Emission of the mirrors", mirrors, roughly(0.01)),
-        ("Sine at twice the spin", sine, NEGLIGIBLE),
-        ("Spin-locked gain", gain, NEGLIGIBLE),
-        ("Largest of the rest, over the paper's residual", _ratio(others, model), below(1)),
+    small, smaller = between(0.01, 0.1), at_most_roughly(0.01)
+
+    def row(quantity: str, term: str, paper: Target, why: Why | None = None) -> Finding:
+        return _finding(budget, quantity, _in_band(budget, term), paper, why=why)
+
+    return [
+        row("Cosmic rays, the paper's residual", "cosmic_ray_residual_model", small, model),
+        row("Cosmic rays, found and subtracted", "cosmic_ray", small, fitted),
+        row("Jitter", "mirror_jitter", small, steep),
+        _finding(
+            budget,
+            "Jitter after our corrections",
+            _in_band(budget, "mirror_jitter", corrected=True),
+            None,
+        ),
+        row("Emission of the mirrors", "optics_emission", smaller),
+        row("Stray light", "stray_light", smaller),
+        row("1/f gain", "gain_drift", smaller),
+        row("Thermometry", "thermometry", smaller),
+        row("Sine at twice the spin", "periodic", NEGLIGIBLE),
+        _spin_gain(budget, _in_band, NEGLIGIBLE),
     ]
-    return [_finding(budget, *row) for row in rows]
 
 
 @claim(25, "5", "The budget for B modes")
 def b_modes(budget: xr.Dataset) -> list[Finding]:
-    """Power after correction over that of the noise, with multipoles weighted by their modes.
+    """Values are powers over that of the noise, with each multipole weighted by its modes.
 
-    In the presets the sine is in one detector; equal in four, it would cancel.
+    Only the beam offsets are corrected. In the presets the sine is in one detector, since it
+    would cancel if all four had it.
     """
-    modes = (budget.ell_max + 1) ** 2 - budget.ell_min**2
-    ratio = _over_noise(budget, 25)
-    size, large = (
-        (ratio * weight).sum("ell", skipna=False) / weight.sum()
-        for weight in (modes, modes * (budget.ell_max < 8))
+    uniform = Why(
+        "the spin is locked to the scan, so the sine makes the same Q and U all over the sky",
+        predictions.uniform_redness(budget, _LARGE_SCALES),
     )
-    pink, offset, sine, gain = (size.sel(term=term) for term in NEEDS[25])
-    pink_shape, sine_shape = (
-        _ratio(large.sel(term=term), size.sel(term=term)) for term in ("one_over_f", "periodic")
-    )
-    effects = {e["label"] or e["type"]: e for e in json.loads(budget.attrs["config"])["effects"]}
-    gain_w = effects["spin_gain"]["amplitude"] * nominal_load_w(Setup(), "Lx")
-    total = Why(
-        "unless all detectors share the gain, it makes such a sine of the total power",
-        float(sine["value"]) * (gain_w / (effects["periodic"]["amplitude_w"] or np.nan)) ** 2,
-    )
-    uniform = Why("the spin is locked to the scan, so the sine is uniform over the sky")
-    rows: list[tuple[Any, ...]] = [
-        ("1/f noise", pink, roughly(0.1)),
-        ("Beam offsets", offset, below(0.01)),
-        ("Sine at twice the spin", sine, below(1e-6)),
-        ("Spin-locked gain", gain, below(1e-6), total),
-        ("1/f noise: ℓ < 8 over all ℓ", pink_shape, WHITE),
-        ("The sine: ℓ < 8 over all ℓ", sine_shape, WHITE, uniform),
+    return [
+        _finding(budget, "1/f noise", _in_modes(budget, "one_over_f"), roughly(0.1)),
+        _finding(budget, "Beam offsets", _in_modes(budget, "beam_offset"), below(0.01)),
+        _finding(budget, "Sine at twice the spin", _in_modes(budget, "periodic"), below(1e-6)),
+        _spin_gain(budget, _in_modes, below(1e-6)),
+        _finding(budget, "1/f noise: ℓ < 8 over all ℓ", _redness(budget, "one_over_f"), WHITE),
+        _finding(
+            budget, "The sine: ℓ < 8 over all ℓ", _redness(budget, "periodic"), WHITE, why=uniform
+        ),
     ]
-    return [_finding(budget, *row) for row in rows]

@@ -1,18 +1,30 @@
 """Gain, thermometry and the calibrator (§3.2.1, §4.5, §4.6)."""
 
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from pixiefw import observing
-from pixiefw.api import REFERENCE_K, Floats, blackbody, blackbody_excess, blackbody_slope
+from pixiefw.api import (
+    REFERENCE_K,
+    Floats,
+    Injector,
+    Random,
+    Scan,
+    Stage,
+    blackbody,
+    blackbody_excess,
+    blackbody_slope,
+    nominal_load_w,
+)
 from pixiefw.studies.paper import missions
 from pixiefw.studies.paper.missions import (
     NOISE,
     PIXEL_S,
     TWO_YEARS,
+    UNEVEN_CASE,
     narrow,
     rms,
     short,
@@ -21,7 +33,10 @@ from pixiefw.studies.paper.missions import (
 )
 from pixiefw.studies.paper.verdicts import (
     NEGLIGIBLE,
+    SYMMETRY,
     Finding,
+    Realistic,
+    Target,
     Why,
     about,
     above,
@@ -33,6 +48,7 @@ from pixiefw.studies.paper.verdicts import (
 TEN_HOURS_S = 2 * TWO_YEARS.scan_s
 STEP_K = 5e-3
 _WARM_SKY_K = 1e-3
+_DRIFTS = 16
 MEAN, DIFFERENCE = 1.01 * 1.02, 1.01 * 0.03
 """ε·M and ε·D of the instrument in `calibrator_sum`, over their nominal values."""
 
@@ -43,7 +59,6 @@ def gain_cubes() -> dict[str, xr.Dataset]:
     effects = [
         NOISE,
         {"type": "gain_drift"},
-        {"type": "gain_drift", "shared": True, "label": "shared_drift"},
         {"type": "spin_gain"},
         {"type": "spin_gain", "detectors": ["Lx"], "label": "lone_spin_gain"},
     ]
@@ -54,49 +69,108 @@ def gain_cubes() -> dict[str, xr.Dataset]:
 
 
 @cache
-def gain_fit() -> xr.Dataset:
+def gain_fit(*, with_sky: bool = False) -> xr.Dataset:
     """Return the calibration of 12 cycles of 20 hours, with white noise."""
     calibration = {"type": "calibration", "iterations": 1, "top_ghz": 500}
     config = whole(mission={"scans": 48}, instrument=narrow(128), map={"nside": 16})
+    if with_sky:
+        config |= {"source": {}}
     results = missions.run(config | {"effects": [NOISE], "transforms": [calibration]})
     return results["fits/calibration"].to_dataset()
 
 
+class _FastGain(Injector):
+    """A gain of 1e-5 rms that is white up to the sample rate."""
+
+    name = "fast_gain"
+    stage = Stage.READOUT
+
+    def apply(self, scan: Scan, random: Random) -> None:
+        scan.power_w *= random.stream().normal(1, 1e-5, scan.power_w.shape)
+
+
+@cache
+def drift_errors() -> tuple[Floats, Floats]:
+    """Return the rms error of a ten-hour mean spectrum, from `gain_drift` and a fast gain."""
+    config = whole(
+        mission={"scans": 2},
+        instrument=narrow(128),
+        source={"lmax": 15},
+        map={"nside": 1},
+        effects=[{"type": "gain_drift"}],
+        output={"effect_cubes": True},
+    )
+    runs = (missions.run(config | {"repeat": repeat}) for repeat in range(_DRIFTS))
+    slow = [missions.sky_mean(missions.seen(r["effects/gain_drift/distortion"])).real for r in runs]
+    fast = missions.noise_in(missions.cube(short(effects=[_FastGain()])), TEN_HOURS_S)
+    return np.sqrt(np.mean(np.square(slow), axis=0))[:55], fast[:55]
+
+
+def _lone_spin_gain_jy_sr() -> float:
+    """Return the Q that a gain of 1e-4·cos 2γ makes of one detector's load, at its largest."""
+    response = missions.channels(whole(instrument=narrow(128)))
+    setup = response.setup
+    arc = np.cos(2 * np.pi / setup.mission.strokes_per_spin * setup.stroke_position)
+    spectrum = missions.spectra_of(1e-4 * nominal_load_w(setup, "Lx") * arc, response)
+    return float(abs(spectrum[1].real) / len(setup.instrument.detectors))
+
+
+def _scatter(quantity: str, fit: xr.Dataset, paper: Target | None) -> Finding:
+    """Return the scatter of the cycles' gains, scaled from 20 hours to 10."""
+    scatter = np.sqrt(2) * rms(fit.mean_gain - 1)
+    error = scatter / np.sqrt(2 * fit.cycle.size)
+    return Finding(quantity, scatter, paper, method="scaled", error=error)
+
+
 @claim(13, "3.2.1", "Errors of gain")
 def gain() -> list[Finding]:
-    """Built-in sky up to 1.1 THz, with the calibrator in.
+    """We observe the built-in sky up to 1.1 THz, with the calibrator in.
 
-    The 1/f gain's error is the rms after 10 hours. That of spin-locked gain is in Q and U,
-    over a pixel's noise after two years.
+    The calibration's scatter is that of 12 cycles of 20 hours. The 1/f gain's error is that of
+    the mean spectrum after 10 hours. The spin-locked gain's is in Q and U, over a pixel's noise
+    after two years.
     """
+    slow, fast = drift_errors()
+    white = Realistic(
+        "if the gain is steady within a stroke",
+        "with a gain that is white up to the sample rate",
+        fast.max(),
+    )
     cubes = gain_cubes()
-    own, shared = (missions.noise_in(cubes[k], TEN_HOURS_S) for k in ("gain_drift", "shared_drift"))
     noise = missions.noise_in(cubes["white_noise"], PIXEL_S, "Q")[1:55]
-    common, lone = (
-        np.sqrt((cubes[k].Q ** 2 + cubes[k].U ** 2).mean("pixel").values[1:55]) / noise
-        for k in ("spin_gain", "lone_spin_gain")
-    )
+
+    def over_noise(cube: xr.Dataset) -> Floats:
+        return np.asarray(np.sqrt((cube.Q**2 + cube.U**2).mean("pixel").values[1:55]) / noise)
+
+    common, lone = (cubes[key][["Q", "U"]] for key in ("spin_gain", "lone_spin_gain"))
+    uneven = Realistic(SYMMETRY, UNEVEN_CASE, over_noise(common + lone / 100).max())
     total = Why(
-        "the gain also multiplies the total power, which reaches the lowest channels and "
-        "cancels only between detectors with the same gain"
+        "the gain multiplies the total power, which reaches the lowest channels",
+        _lone_spin_gain_jy_sr() / noise[0],
     )
-    scatter = np.sqrt(2) * rms(gain_fit().mean_gain - 1)
+    scaled = partial(Finding, method="scaled")
     return [
-        Finding("Scatter of the calibration in 10 hours", scatter, roughly(3e-6), None, "scaled"),
+        _scatter("Scatter of the calibration in 10 hours", gain_fit(with_sky=True), roughly(3e-6)),
+        _scatter("The same with no sky to fit", gain_fit(), None),
         Finding(
-            "1/f gain, shared: worst channel (Jy/sr)", shared[:55].max(), below(1), None, "scaled"
+            "1/f gain: worst channel (Jy/sr)",
+            slow.max(),
+            below(1),
+            error=slow.max() / np.sqrt(2 * _DRIFTS),
+            realistic=white,
         ),
-        Finding("Each its own: above 130 GHz (Jy/sr)", own[7:55].max(), below(1), None, "scaled"),
-        Finding("Each its own: worst channel (Jy/sr)", own[:55].max(), below(1), total, "scaled"),
-        Finding(
-            "Spin-locked gain, shared: worst channel", common.max(), NEGLIGIBLE, None, "scaled"
+        scaled(
+            "Spin-locked gain in all detectors: worst channel",
+            over_noise(common).max(),
+            NEGLIGIBLE,
+            realistic=uneven,
         ),
-        Finding("In one detector: at 269 GHz", lone[13], NEGLIGIBLE, None, "scaled"),
-        Finding("In one detector: worst channel", lone.max(), NEGLIGIBLE, total, "scaled"),
+        scaled("In one detector: at 269 GHz", over_noise(lone)[13], NEGLIGIBLE),
+        scaled("In one detector: worst channel", over_noise(lone).max(), NEGLIGIBLE, total),
     ]
 
 
-def _less_temperature(spectrum: Floats) -> tuple[float, Floats]:
+def _minus_temperature(spectrum: Floats) -> tuple[float, Floats]:
     slope = missions.channels().response(blackbody_slope)[2:60]
     shift_k = float(spectrum[2:60] @ slope / (slope @ slope))
     return shift_k, spectrum[2:60] - shift_k * slope
@@ -107,13 +181,13 @@ def thermometer_error() -> tuple[float, Floats]:
     """Return the fitted ΔT, and what it leaves in channels 2 to 59, for an error of 10 µK."""
     effects = [{"type": "thermometry", "read_noise_k": 0}]
     found = missions.cube(short({"calibrator_k": [REFERENCE_K]}, effects=effects))
-    return _less_temperature(missions.sky_mean(found).real)
+    return _minus_temperature(missions.sky_mean(found).real)
 
 
 @claim(14, "3.2.1", "A thermometer that is wrong by 10 µK")
 def thermometry() -> list[Finding]:
-    """Mean spectrum, less its best multiple of ∂B/∂T."""
-    bend = _less_temperature(missions.channels().response(lambda g: blackbody_excess(g, 1e-5)))[1]
+    """We give the error of the mean spectrum, minus its best multiple of ∂B/∂T."""
+    bend = _minus_temperature(missions.channels().response(lambda g: blackbody_excess(g, 1e-5)))[1]
     second = Why(
         "the second order in ΔT is left; a fit of the whole blackbody removes it", abs(bend).max()
     )
@@ -137,9 +211,9 @@ def calibrator_sum(a_k: float, b_k: float) -> Floats:
     return missions.spectra_of(total_w, missions.channels(config)).real / 2
 
 
-@claim(22, "4.5", "Double differences of sides A and B")
+@claim(22, "4.5", "Double differences of ports A and B")
 def double_differences() -> list[Finding]:
-    """Lx at 269 GHz, with unequal sides and ΔT = 5 mK. B is that of one polarization."""
+    """We use Lx at 269 GHz, with unequal ports and ΔT = 5 mK. B is that of one polarization."""
     response = missions.channels(short(instrument=narrow(64)))
     cold, hot = REFERENCE_K, REFERENCE_K + STEP_K
     black, slope = (response.response(curve)[14] / 2 for curve in (blackbody, blackbody_slope))
@@ -188,7 +262,7 @@ def excursion() -> Excursion:
 
 @claim(23, "4.6", "The calibrator's ±5 mK")
 def excursions() -> list[Finding]:
-    """One detector and one scan."""
+    """Values are for one detector and one scan."""
     share, signal, noise = excursion()
     half = Why("the other port gives half of the load", 100 * 2 * STEP_K / REFERENCE_K)
     return [

@@ -8,11 +8,30 @@ import numpy as np
 from pixiefw import observing
 from pixiefw.api import REFERENCE_K, Floats, blackbody_slope
 from pixiefw.studies.paper import missions
-from pixiefw.studies.paper.missions import TWO_YEARS_S, Table, short
-from pixiefw.studies.paper.verdicts import Finding, Why, below, claim, roughly
+from pixiefw.studies.paper.missions import (
+    NOISE,
+    TWO_YEARS,
+    TWO_YEARS_S,
+    UNEVEN,
+    UNEVEN_CASE,
+    Table,
+    short,
+)
+from pixiefw.studies.paper.verdicts import (
+    NO_NOISE,
+    SYMMETRY,
+    Finding,
+    Realistic,
+    Why,
+    below,
+    claim,
+    roughly,
+)
 
 WARM_K = 5e-3
 _SEEDS = 40
+_Effect = Literal["optics_emission", "stray_light"]
+_TO_TWO_YEARS = np.sqrt(16 * 768 / TWO_YEARS_S)
 
 
 def _held(surfaces: tuple[str, ...]) -> Table:
@@ -27,41 +46,74 @@ def glow(effect: str, *surfaces: str) -> Floats:
     return missions.sky_mean(missions.cube(config)).real
 
 
+def _regression(effect: _Effect, **thermal: object) -> Table:
+    """Return 16 short scans in which one surface steps in temperature, and is fitted."""
+    keys: Table = {"unfringed": {}, "fringed": {"primary_a": 0.003}}
+    if effect == "optics_emission":
+        keys = {"pairs": [["primary_a"] * 2]}
+    return short(
+        {"scans": 16, "orbit_days": 16 * 768 / 86400},
+        instrument=missions.narrow(64),
+        effects=[{"type": effect} | keys],
+        thermal={"surfaces": ["primary_a"], "control_error_k": 0} | thermal,
+        transforms=[{"type": "thermal_regression"}],
+    )
+
+
 @cache
-def thermometer_floor(effect: Literal["optics_emission", "stray_light"]) -> tuple[float, float]:
+def thermometer_floor(effect: _Effect) -> tuple[float, float]:
     """Return the peak residual over seeds, and the fit's own estimate, for 1 µK and two years.
 
     Read noise is raised tenfold, so that it is all that the fit leaves.
     """
-    keys: Table = {"unfringed": {}, "fringed": {"primary_a": 0.003}}
-    if effect == "optics_emission":
-        keys = {"pairs": [["primary_a"] * 2]}
-    config = short(
-        {"scans": 16, "orbit_days": 16 * 768 / 86400},
-        instrument=missions.narrow(64),
-        effects=[{"type": effect} | keys],
-        thermal={"surfaces": ["primary_a"], "read_noise_k": 1e-5, "control_error_k": 0},
-        transforms=[{"type": "thermal_regression"}],
-    )
+    config = _regression(effect, read_noise_k=1e-5)
     runs = [missions.run(config | {"seed": seed}) for seed in range(_SEEDS)]
     stored = runs[0]["fits/thermal_regression/distortion"].thermometer_floor.values[0]
     left = [
         missions.sky_mean(missions.seen(run["sky/distortion"])).real[stored.argmax()]
         for run in runs
     ]
-    scale = np.sqrt(16 * 768 / TWO_YEARS_S) / 10
-    return scale * missions.rms(left), scale * stored.max()
+    return _TO_TWO_YEARS / 10 * missions.rms(left), _TO_TWO_YEARS / 10 * stored.max()
+
+
+@cache
+def _noise_of_the_fit() -> float:
+    """Return the rms from 100 to 400 GHz that detector noise leaves through the fit, in two years.
+
+    It is the error of the coupling times the surface's mean temperature. The first falls with
+    the time. The second falls with the number of setpoints, since each has its own error.
+    """
+    config, left = _regression("stray_light", control_error_k=1e-4) | {"effects": [NOISE]}, []
+    for seed in range(_SEEDS // 2):
+        fitted, plain = (
+            missions.sky_mean(missions.cube(config | {"seed": seed} | tables)).real
+            for tables in ({}, {"transforms": []})
+        )
+        left.append((fitted - plain)[5:21])
+    return float(_TO_TWO_YEARS * np.sqrt(16 / TWO_YEARS.scan_count) * missions.rms(left))
+
+
+def _after_fit(effect: _Effect, limit: float) -> Finding:
+    left = thermometer_floor(effect)[0]
+    case = "with detector noise and setpoints that err by 0.1 mK"
+    return Finding(
+        "After the fit (Jy/sr)",
+        left,
+        below(limit),
+        method="scaled",
+        error=left / np.sqrt(2 * _SEEDS),
+        realistic=Realistic(NO_NOISE, case, np.hypot(left, _noise_of_the_fit())),
+    )
 
 
 @claim(6, "3.1.2", "Mirrors whose emissivity differs by 1%")
 def mirrors() -> list[Finding]:
-    """One pair, 5 mK warm. The residual is the rms of 40 seeds, with thermometer noise alone."""
+    """One pair of mirrors is 5 mK warm.
+
+    The residual is that of the mean spectrum, as the rms of 40 seeds with thermometer noise.
+    """
     peak = glow("optics_emission", "primary_a", "primary_b").max()
-    left = thermometer_floor("optics_emission")[0]
-    return [
-        Finding("Peak (Jy/sr)", peak, roughly(100)),
-        Finding("After the fit (Jy/sr)", left, below(1e-5), method="scaled"),
-    ]
+    return [Finding("Peak (Jy/sr)", peak, roughly(100)), _after_fit("optics_emission", 1e-5)]
 
 
 @cache
@@ -74,19 +126,25 @@ def unfringed_share() -> Floats:
 
 
 @cache
-def unfringed_in_cube() -> float:
+def unfringed_in_cube(*, uneven: bool = False) -> float:
     """Return the largest voxel of I, Q and U, in Jy/sr, as those walls step in temperature."""
-    found = missions.cube(short(effects=[{"type": "stray_light", "fringed": {}}]))
-    return max(float(abs(found[name]).max()) for name in "IQU")
+    others, stray = [UNEVEN] * uneven, {"type": "stray_light", "fringed": {}}
+    found, plain = (missions.cube(short(effects=each)) for each in ([*others, stray], others))
+    return max(float(abs(found[name] - plain[name]).max()) for name in "IQU")
 
 
 @claim(7, "3.1.2", "Stray light that makes no fringes")
 def unfringed() -> list[Finding]:
-    """14% of the rays end on walls 5 mK warm. All four detectors see the same, so it cancels."""
+    """Walls that are 5 mK warm end 14% of the rays. The cube is of four short scans, unfitted."""
     share = Why("power goes as T⁴, so the share is 14% of 4ΔT/T", 14 * 4 * WARM_K / REFERENCE_K)
     return [
         Finding("Share of the total power (%)", 100 * unfringed_share().mean(), below(0.01), share),
-        Finding("Largest voxel as the walls step (Jy/sr)", unfringed_in_cube(), below(1e-3)),
+        Finding(
+            "Largest voxel as the walls step (Jy/sr)",
+            unfringed_in_cube(),
+            below(1e-3),
+            realistic=Realistic(SYMMETRY, UNEVEN_CASE, unfringed_in_cube(uneven=True)),
+        ),
     ]
 
 
@@ -97,10 +155,9 @@ def fringed() -> list[Finding]:
         "the paper's own equation gives its value at 0.7 mK, not at 5 mK",
         0.003 * WARM_K * blackbody_slope(missions.channels().frequency_ghz).max(),
     )
-    left = thermometer_floor("stray_light")[0]
     return [
         Finding("Peak (Jy/sr)", glow("stray_light", "wall_t2").max(), roughly(1e3), steep),
-        Finding("After the fit (Jy/sr)", left, below(1e-3), method="scaled"),
+        _after_fit("stray_light", 1e-3),
     ]
 
 

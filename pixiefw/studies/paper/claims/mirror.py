@@ -9,8 +9,17 @@ from pixiefw import observing
 from pixiefw.api import LIGHT_M_S, REFERENCE_K, Complexes, Floats, Injector, Random, Scan, Stage
 from pixiefw.studies.paper import missions
 from pixiefw.studies.paper.claims.noise import SIGMA_W
-from pixiefw.studies.paper.missions import NOISE, Table, short, sky, whole
-from pixiefw.studies.paper.verdicts import Finding, Why, about, below, claim, roughly
+from pixiefw.studies.paper.missions import NOISE, TWO_YEARS_S, Table, short, sky, whole
+from pixiefw.studies.paper.verdicts import (
+    NO_NOISE,
+    Finding,
+    Realistic,
+    Why,
+    about,
+    below,
+    claim,
+    roughly,
+)
 
 JITTER: Table = {"type": "mirror_jitter"}
 JITTER_M = 80e-9
@@ -43,15 +52,30 @@ def offset_fitted(delay_um: float) -> tuple[float, Floats]:
     return float(results["fits/phase_fit"].delay_um), abs(left.real)
 
 
+def _left_with_noise() -> float:
+    """Return the largest error below 1 THz from an offset as large as a two-year fit's error."""
+    effects = [NOISE, {"type": "mirror_offset", "delay_um": 7}]
+    config = _uniform(effects, transforms=[{"type": "phase_fit", "iterations": 3}])
+    mission = missions.channels(config).setup.mission
+    error_um = float(missions.run(config)["fits/phase_fit"].delay_um_error)
+    error_um *= np.sqrt(mission.scan_count * mission.scan_s / TWO_YEARS_S)
+    return float(abs((offset_spectrum(error_um) - offset_spectrum(0)).real[:53]).max())
+
+
 @claim(17, "3.2.4", "A fixed offset of the delay")
 def fixed_offset() -> list[Finding]:
-    """7 µm, at 269 GHz, with no noise. The paper's values are from its equation."""
+    """We take 7 µm, at 269 GHz. The paper's values are from its equation."""
     ratio, phase = offset_spectrum(7)[14] / offset_spectrum(0)[14].real, _phase_rad(14, 7e-6)
     cosine = Why("it is cos φ − 1; the paper's term lacks a factor of −π", np.cos(phase) - 1)
     return [
         Finding("Imaginary part, over the spectrum", ratio.imag, about(phase)),
         Finding("Change of the real part", ratio.real - 1, about(phase**2 / (2 * np.pi)), cosine),
-        Finding("After the fit, below 1 THz (Jy/sr)", offset_fitted(7)[1][:53].max(), below(1e-6)),
+        Finding(
+            "After the fit, below 1 THz (Jy/sr)",
+            offset_fitted(7)[1][:53].max(),
+            below(1e-6),
+            realistic=Realistic(NO_NOISE, "with the noise of two years", _left_with_noise()),
+        ),
     ]
 
 
@@ -109,7 +133,7 @@ def typical_stroke() -> Jittered:
 
 @claim(18, "3.2.4", "80 nm of jitter")
 def jitter() -> list[Finding]:
-    """White jitter. The paper's losses are its δφ²/2."""
+    """We take the jitter to be white. The paper's losses are its δφ²/2."""
     stroke, step_m = typical_stroke(), np.diff(missions.channels().delay_m)[0]
     slope = Why(
         "the noise is δz times the slope of the fringes, which our sky's dust and CIB set",
@@ -153,13 +177,18 @@ def lag() -> Lag:
 
 @claim(20, "4.2", "A time constant of 7 ms")
 def time_constant() -> list[Finding]:
-    """Fitted to forward less reverse strokes, with no noise."""
+    """We fit it to forward minus reverse strokes, with no noise."""
     found = lag()
+    noisy = _uniform([NOISE, {"type": "time_constant"}], transforms=[{"type": "time_constant_fit"}])
+    tau_ms = 1e3 * missions.run(noisy)["fits/time_constant_fit"].tau_s.values
+    worst = Realistic(
+        NO_NOISE, "in the worst detector of 51 noisy minutes", tau_ms[abs(tau_ms - 7).argmax()]
+    )
     pole = np.exp(-1 / (missions.channels().setup.sample_rate_hz * 0.007))
     unit = Why("a lag keeps the mean power; the paper's recursion is not normalised", 1)
     gain = found.forward_w.mean() / found.true_w.mean()
     return [
-        Finding("Fitted τ (ms)", 1e3 * found.tau_s.mean(), about(7)),
+        Finding("Fitted τ (ms)", 1e3 * found.tau_s.mean(), about(7), realistic=worst),
         Finding("Gain for steady power", gain, about(1 + pole), unit),
         Finding("Largest error after the correction, over the peak", found.left_share, None),
     ]

@@ -22,13 +22,24 @@ from pixiefw.studies.paper.missions import (
     NOISE,
     PIXEL_S,
     TWO_YEARS_S,
+    UNEVEN_CASE,
     Given,
     rms,
     short,
     sky,
     whole,
 )
-from pixiefw.studies.paper.verdicts import NONE, Finding, Why, about, above, claim, exactly
+from pixiefw.studies.paper.verdicts import (
+    NONE,
+    SYMMETRY,
+    Finding,
+    Realistic,
+    Why,
+    about,
+    above,
+    claim,
+    exactly,
+)
 
 
 @cache
@@ -49,7 +60,7 @@ def line_in_cube(mode: Mode) -> tuple[int, float, float]:
 
 @claim(1, "2", "Channels and stroke")
 def strokes() -> list[Finding]:
-    """From the channel that a spectral line lands in, and the rate of its fringes."""
+    """They are measured from the channel that a spectral line lands in, and from its fringes."""
     (count, width, speed), (stowed_count, stowed_width, stowed_speed) = map(
         line_in_cube, ("distortion", "polarization")
     )
@@ -75,7 +86,7 @@ def two_year_time_s() -> Floats:
 
 @claim(2, "2", "Time in a pixel after two years")
 def coverage() -> list[Finding]:
-    """Every scan of half a year at NSIDE 64, times four, since later scans retrace them."""
+    """We simulate half a year at NSIDE 64 and multiply by four, since later scans retrace it."""
     time_s = two_year_time_s()
     colatitude = ducc0.healpix.Healpix_Base(64, "RING").pix2ang(np.arange(time_s.size))[:, 0]
     equator_s = time_s[abs(colatitude - np.pi / 2) < np.radians(1)].mean()
@@ -84,24 +95,20 @@ def coverage() -> list[Finding]:
         "time rises as 1/sin θ, and the four polar pixels hold the innermost cap",
         TWO_YEARS_S * np.sqrt(16 / time_s.size) / np.pi / 4,
     )
-    uneven = Why(
-        "rings cross the equator's pixels unevenly, about a mean just over 200",
-        2 / np.pi * TWO_YEARS_S / time_s.size / setup.mission.stroke_s,
-    )
     fewest = time_s.min() / setup.mission.stroke_s
     return [
         Finding("At the equator (s)", equator_s, about(800)),
         Finding("Median (s)", float(np.median(time_s)), about(940)),
         Finding("The 12 pixels nearest a pole (s)", time_s[:12].mean(), about(50_000)),
         Finding("The 4 pixels at a pole (s)", time_s[:4].mean(), about(50_000), cap),
-        Finding("Fewest strokes", fewest, above(200), uneven),
+        Finding("Fewest strokes", fewest, above(200)),
         Finding("Samples of a detector", time_s.sum() * setup.sample_rate_hz, about(1.5e10)),
     ]
 
 
 @claim(3, "2", "The tophat as a Gaussian")
 def beam_width() -> list[Finding]:
-    """Width of the Gaussian that dims a quadrupole as the beam does: its second moment."""
+    """We give the width of the Gaussian that dims a quadrupole as much as the beam does."""
     quadrupole = Given(spectrum=Spectrum(blackbody_slope), alm=np.eye(6, dtype=complex)[2])
     config = short({"mode": "polarization"}, source=sky(quadrupole))
     beam, pencil = (
@@ -130,7 +137,7 @@ def pixel_noise(mode: Mode, name: str) -> tuple[float, float]:
 
 @claim(4, "3.2.3", "Noise in a pixel and channel")
 def sensitivity() -> list[Finding]:
-    """Scatter in large pixels, unapodized, scaled to 944 s.
+    """We give the scatter in large pixels, with no apodization, scaled to 944 s.
 
     The paper gives no NEP. Our default of 2e-16 W/√Hz was chosen for its 75 Jy/sr, so this
     checks the pipeline and is no independent test of the paper.
@@ -162,7 +169,7 @@ def _appendix_a(lx: float, ly: float, rx: float, ry: float) -> dict[str, tuple[f
 
 @claim(21, "4.1, App. A", "The twelve detector pairs")
 def detector_pairs() -> list[Finding]:
-    """Fringes of a polarized sky with random ε and f, against the appendix, to 1e-6."""
+    """Fringes of a polarized sky, with random ε and f, must follow the appendix to 1e-6."""
     rng = np.random.default_rng(1)
     e = rng.uniform(0.5, 1, 4)
     f_a, f_b = rng.uniform(0.5, 1, 2)
@@ -179,18 +186,20 @@ def detector_pairs() -> list[Finding]:
         spectra = missions.spectra_of(power_w, response).real[..., 5:]
         return spectra * response.setup.instrument.efficiency["Lx"] / 2
 
-    lx, ly, rx, ry = fringes(efficiency=1.0)
+    equal = fringes(efficiency=1.0)
     found = fringes(
         efficiency=dict(zip(DETECTORS, e, strict=True)), transmission={"A": f_a, "B": f_b}
     )
-    m_q, d_i = (f_a + f_b) / 2 * lx, (f_a - f_b) / 2 * response.response(blackbody)[5:]
+    m_q, d_i = (f_a + f_b) / 2 * equal[0], (f_a - f_b) / 2 * response.response(blackbody)[5:]
     printed, right = _appendix_a(*e), 0
     for (one, first), (other, second) in combinations(zip(DETECTORS, found, strict=True), 2):
         for sign, pair in (("+", first + second), ("-", first - second)):
             q, i = printed[f"{one}{sign}{other}"]
             right += rms(pair - q * m_q - i * d_i) < 1e-6 * rms(pair)
-    return [
-        Finding("Pairs that follow the appendix", right, exactly(12)),
-        Finding("Sky in Lx + Ry, over Lx", rms(lx + ry) / rms(lx), NONE),
-        Finding("Sky in Ly + Rx, over Ly", rms(ly + rx) / rms(ly), NONE),
-    ]
+    findings = [Finding("Pairs that follow the appendix", right, exactly(12))]
+    for name, first, second in (("Lx + Ry", 0, 3), ("Ly + Rx", 1, 2)):
+        uneven = fringes(efficiency=dict.fromkeys(DETECTORS, 1.0) | {DETECTORS[second]: 0.99})
+        ideal, real = (rms(own[first] + own[second]) / rms(own[first]) for own in (equal, uneven))
+        realistic = Realistic(SYMMETRY, UNEVEN_CASE, real)
+        findings.append(Finding(f"Sky in {name}, over one alone", ideal, NONE, realistic=realistic))
+    return findings

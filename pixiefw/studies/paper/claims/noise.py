@@ -12,6 +12,7 @@ from pixiefw import observing
 from pixiefw.api import Floats, Mode, alm_indices
 from pixiefw.studies.paper import missions
 from pixiefw.studies.paper.missions import (
+    NEP_W_RTHZ,
     NOISE,
     TWO_YEARS_S,
     Table,
@@ -22,8 +23,10 @@ from pixiefw.studies.paper.missions import (
 )
 from pixiefw.studies.paper.verdicts import (
     NEGLIGIBLE,
+    NO_NOISE,
     WHITE,
     Finding,
+    Realistic,
     Target,
     Why,
     about,
@@ -38,7 +41,7 @@ SINE: Table = {"type": "periodic", "spin_harmonic": 2, "amplitude_w": SINE_W}
 HITS: Table = {"type": "cosmic_ray"}
 PINK: Table = {"type": "one_over_f"}
 DIRECT: Table = {"type": "direct_binning"}
-NEP_W_RTHZ, SIGMA_W = 2e-16, 2e-16 * np.sqrt(128)
+SIGMA_W = NEP_W_RTHZ * np.sqrt(128)
 _HIT_J, _HIT_S, _HITS_HZ = 1.8e3 * 1.602176634e-19, 0.007, 1.5
 
 
@@ -62,7 +65,7 @@ def sine_binned() -> xr.Dataset:
 
 @claim(5, "3.1.1", "A sine at twice the spin")
 def spin_sine() -> list[Finding]:
-    """One detector. The FTS's Q and U are given as the amplitude of their fringes."""
+    """One detector has the sine. The FTS's Q and U are given as the amplitude of their fringes."""
     binned = sine_binned()
     direct = float(np.median(np.hypot(binned.Q, binned.U))) / SINE_W
     findings = [Finding("Q and U by direct binning, over the sine", direct, about(1))]
@@ -121,7 +124,7 @@ def hits() -> Hits:
 
 @claim(10, "3.1.3", "Size and number of cosmic-ray hits")
 def cosmic_rays() -> list[Finding]:
-    """Hits of 1.8 keV with a decay of 7 ms, 1.5 a second, counted by the cleaning.
+    """There are 1.5 hits a second, of 1.8 keV and with a decay of 7 ms. The cleaning counts them.
 
     The paper does not say which samples its 5% counts; the limit of 0.1σ is our choice.
     """
@@ -152,9 +155,18 @@ def power_over_noise(name: str, **keys: Any) -> Floats:
     return np.asarray(ratio.mean("pixel"))
 
 
+@cache
+def cleaned_hits() -> tuple[xr.Dataset, xr.Dataset]:
+    """Return the cubes of hits before and after they are found in the noise and subtracted."""
+    config = short(effects=[NOISE, HITS], transforms=[{"type": "cosmic_ray_cleaning"}])
+    results = missions.run(config | {"output": {"effect_cubes": True}})
+    node = results["effects/cosmic_ray/distortion"]
+    return missions.seen(node["uncorrected"]), missions.seen(node)
+
+
 @claim(11, "3.1.3", "Cosmic rays in the spectra")
 def cosmic_ray_noise() -> list[Finding]:
-    """Amplitude over the white noise from 58 to 560 GHz, with all hits of 1.8 keV."""
+    """Values are amplitudes over the white noise from 58 to 560 GHz. All hits have 1.8 keV."""
     findings = []
     for rate_hz in (1, 2):
         shot = Why(
@@ -164,7 +176,13 @@ def cosmic_ray_noise() -> list[Finding]:
         found = np.sqrt(power_over_noise("cosmic_ray", rate_hz=rate_hz)[3:30].mean())
         findings.append(Finding(f"Uncleaned, {rate_hz} a second", found, roughly(10), shot))
     left = np.sqrt(power_over_noise("cosmic_ray_residual_model")[3:30].mean())
-    return [*findings, Finding("The paper's residual, with 1% of the power", left, NEGLIGIBLE)]
+    cleaned, white = (
+        missions.noise_in(cube, TWO_YEARS_S)[3:30]
+        for cube in (cleaned_hits()[1], missions.cube(short(effects=[NOISE])))
+    )
+    real = Realistic(NO_NOISE, "with hits that are fitted in the noise", rms(cleaned / white))
+    quantity = "The paper's residual, with 1% of the power"
+    return [*findings, Finding(quantity, left, NEGLIGIBLE, realistic=real)]
 
 
 @cache
@@ -208,7 +226,7 @@ def power_spectrum(maps: Floats, lmax: int) -> Floats:
 
 @claim(12, "3.1.4", "1/f noise with a knee at 0.1 Hz")
 def one_over_f() -> list[Finding]:
-    """Half a year of maps. Stripes are measured by C_ℓ of I at ℓ = 2–11 over ℓ = 30–40."""
+    """We map half a year. Stripes are measured by C_ℓ of I at ℓ = 2–11 over ℓ = 30–40."""
 
     def redness(values: Floats) -> float:
         power = power_spectrum(values, 40)

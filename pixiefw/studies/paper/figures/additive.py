@@ -14,6 +14,7 @@ from pixiefw.studies.paper.claims.noise import (
     PINK,
     SIGMA_W,
     SINE_W,
+    cleaned_hits,
     half_year_maps,
     power_spectrum,
 )
@@ -66,7 +67,7 @@ def cosmic_ray_interferogram() -> Figure:
         for axes in (top, bottom):
             power_fw = (power_w - np.median(sky_w)) * 1e15
             axes.plot(delay_mm, power_fw, color=colour, lw=0.8, label=label)
-    figure.supylabel("Power less its median (fW)", size="medium")
+    figure.supylabel("Power minus its median (fW)", size="medium")
     bottom.set(xlabel="Optical delay (mm)", ylim=(-20, 60))
     top.legend()
     return figure
@@ -74,12 +75,11 @@ def cosmic_ray_interferogram() -> Figure:
 
 def cosmic_ray_spectra() -> Figure:
     """Draw the noise of hits before and after cleaning."""
-    cleaned = short(effects=[NOISE, HITS], transforms=[{"type": "cosmic_ray_cleaning"}])
-    effects = missions.run(cleaned | {"output": {"effect_cubes": True}})["effects"]
+    uncleaned, cleaned = cleaned_hits()
     cubes = {
-        "hits, uncleaned": (missions.seen(effects["cosmic_ray/distortion/uncorrected"]), RED),
+        "hits, uncleaned": (uncleaned, RED),
         "white noise": (missions.cube(short(effects=[NOISE])), "black"),
-        "hits, found and subtracted": (missions.seen(effects["cosmic_ray/distortion"]), BLUE),
+        "hits, found and subtracted": (cleaned, BLUE),
         "the paper's model of a 1% residual": (
             missions.cube(short(effects=[{"type": "cosmic_ray_residual_model"}])),
             GREEN,

@@ -15,12 +15,14 @@ from pixiefw import drawing, observing
 from pixiefw.api import LIGHT_M_S, Beam, Floats, Injector, Random, Scan, Stage, to_ecliptic
 from pixiefw.drawing import BLUE, GREY, RED
 from pixiefw.studies.paper import missions
-from pixiefw.studies.paper.claims.beams import BASELINE_M, RADIUS_RAD, SLOW_SPINS
+from pixiefw.studies.paper.claims.beams import SLOW_SPINS
+from pixiefw.studies.paper.claims.sky_power import RADIUS_RAD
+from pixiefw.studies.paper.claims.two_beams import BASELINE_M
 from pixiefw.studies.paper.missions import NOISE, PIXEL_S, Table, narrow, short, sky, whole
 from pixiefw.text import number
 
 _SHAPE: Table = {"type": "beam_shape", "tolerance": 1e-4, "tolerance_arcsec": 70}
-"""Stands in for the paper's ray trace, whose tolerances mostly move the beams."""
+"""It replaces the paper's ray trace, whose tolerances mostly move the beams."""
 _WHERE = "(l, b) = (−120°, −50°)"
 _ANGLE, _SIGNAL = "Spin angle (°)", "Lx's signal, as Q (Jy/sr)"
 

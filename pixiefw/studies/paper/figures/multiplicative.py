@@ -7,7 +7,7 @@ from pixiefw import drawing, observing
 from pixiefw.api import Floats
 from pixiefw.drawing import BLUE, FREQUENCY, GREEN, GREY, ORANGE, RED
 from pixiefw.studies.paper import missions
-from pixiefw.studies.paper.claims.calibration import TEN_HOURS_S, excursion, gain_cubes
+from pixiefw.studies.paper.claims.calibration import drift_errors, excursion, gain_cubes
 from pixiefw.studies.paper.claims.mirror import JITTER_M, typical_stroke
 from pixiefw.studies.paper.claims.noise import SIGMA_W
 from pixiefw.studies.paper.figures.signals import BAND, INTENSITY, distortion, draw_distortions
@@ -47,17 +47,14 @@ def gain_drift() -> Figure:
     left, middle, right = figure.subplots(1, 3)
     left.plot(np.arange(len(gain)) * 4 / 3600, gain[:, 16] * 1e6, color=BLUE, lw=0.3)
     left.set(xlabel="Time (h)", ylabel="δG/G (parts per million)")
-    cubes, ghz = gain_cubes(), missions.channels().frequency_ghz[1:55]
-    true = abs(missions.sky_mean(cubes["sky"]).real[1:55])
-    for key, colour, label in (
-        ("gain_drift", RED, "each detector its own gain"),
-        ("shared_drift", BLUE, "one gain for all four"),
-    ):
-        error = missions.noise_in(cubes[key], TEN_HOURS_S)[1:55]
-        middle.plot(ghz, error / true, color=colour)
-        right.plot(ghz, error, color=colour, label=label)
+    ghz = missions.channels().frequency_ghz[1:55]
+    true = abs(missions.sky_mean(gain_cubes()["sky"]).real[1:55])
+    labels = ("this gain, steady within a stroke", "the same rms, white up to the sample rate")
+    for error, colour, label in zip(drift_errors(), (BLUE, RED), labels, strict=True):
+        middle.plot(ghz, error[1:] / true, color=colour)
+        right.plot(ghz, error[1:], color=colour, label=label)
     draw_distortions(right)
-    for axes, label in ((middle, "Rms error over the sky less 2.725 K"), (right, INTENSITY)):
+    for axes, label in ((middle, "Error over the sky minus 2.725 K"), (right, INTENSITY)):
         drawing.log_axes(axes, 8)
         axes.set(xlabel=FREQUENCY, ylabel=label)
     figure.legend(loc="outside lower center", ncols=4, frameon=False)
@@ -104,7 +101,7 @@ def jitter() -> Figure:
             missions.spectra_of(stroke.plain_w, response).real,
             "-",
             GREY,
-            "sky less calibrator",
+            "sky minus calibrator",
         ),
         (noise, "-", "black", "white noise"),
         (missions.spectra_of(stroke.odd_w, response).real, "-.", BLUE, "noise from jitter"),
@@ -145,7 +142,7 @@ def mirror_strokes() -> Figure:
         top.plot(time_s[part], np.r_[delay_mm, delay_mm[::-1]][part], color=colour)
         bottom.plot(time_s[part], power_fw[part], color=colour, lw=0.9, label=name)
     top.set_ylabel("Delay z (mm)")
-    bottom.set(xlabel="Time (s)", ylabel="Power less its median (fW)")
+    bottom.set(xlabel="Time (s)", ylabel="Power minus its median (fW)")
     figure.legend(loc="outside lower center", ncols=4, frameon=False)
     return figure
 
@@ -159,12 +156,14 @@ def time_constant() -> Figure:
     top.plot(delay_mm, true, color=GREY, lw=0.8, label="no lag")
     top.plot(delay_mm, forward, color=BLUE, label="forward")
     top.plot(delay_mm, reverse, "--", color=RED, label="reverse")
-    bottom.plot(delay_mm, forward - true, color=BLUE, label="forward less true")
+    bottom.plot(delay_mm, forward - true, color=BLUE, label="forward minus true")
     bottom.plot(
         delay_mm, (forward - reverse) / 2, "--", color=ORANGE, label="½ (forward − reverse)"
     )
-    bottom.plot(delay_mm, (forward + reverse) / 2 - true, color=GREEN, label="their mean less true")
-    top.set_ylabel("Power less its median (fW)")
+    bottom.plot(
+        delay_mm, (forward + reverse) / 2 - true, color=GREEN, label="their mean minus true"
+    )
+    top.set_ylabel("Power minus its median (fW)")
     bottom.set(xlabel=_DELAY, ylabel="Difference (fW)", xlim=(-0.8, 0.8))
     top.legend()
     bottom.legend()

@@ -1,0 +1,120 @@
+"""Lines of a budget in closed form, from its config and with no scan simulated.
+
+Those of the mean spectrum are over its noise, as the rms over the budget's channels.
+"""
+
+import json
+from typing import Any
+
+import ducc0
+import numpy as np
+import xarray as xr
+
+from pixiefw.api import (
+    LIGHT_M_S,
+    REFERENCE_K,
+    Channels,
+    Floats,
+    blackbody_slope,
+    to_ecliptic,
+)
+from pixiefw.core.base.harmonics import alm_indices, alm_lmax
+from pixiefw.readers.config import load_config
+from pixiefw.studies.budget.forecast import emissions_of
+from pixiefw.studies.paper import missions
+from pixiefw.studies.paper.claims.sky_power import tophat
+from pixiefw.studies.paper.missions import Table, rms
+
+_JOULES_PER_KEV = 1.602176634e-16
+_NSIDE = 16
+
+
+def _config(budget: xr.Dataset) -> Table:
+    return dict(json.loads(budget.attrs["config"]))
+
+
+def _effect(budget: xr.Dataset, label: str) -> Any:
+    return next(e for e in _config(budget)["effects"] if (e["label"] or e["type"]) == label)
+
+
+def _nep_w_rthz(budget: xr.Dataset) -> float:
+    noises = [e for e in _config(budget)["effects"] if e["type"] in ("white_noise", "photon_noise")]
+    return float(np.linalg.norm([e["nep_w_rthz"] for e in noises] or [missions.NEP_W_RTHZ]))
+
+
+def _channels(budget: xr.Dataset) -> tuple[Channels, Any]:
+    """Return the channels with the calibrator in, and the indices of the budget's among them."""
+    tables = {key: _config(budget)[key] for key in ("instrument", "mission")}
+    channels = missions.channels(missions.whole(**tables), "distortion")
+    return channels, np.rint(budget.frequency.values / channels.width_ghz).astype(int)
+
+
+def residual(budget: xr.Dataset) -> float:
+    """Return the shot noise √(2·rate)·|p(f)| of the paper's pulse p = A·exp(−t/τ)·sin(πt/τ)."""
+    hits, (channels, index) = _effect(budget, "cosmic_ray_residual_model"), _channels(budget)
+    area_j = hits["energy_kev"] * _JOULES_PER_KEV
+    area_j *= np.sqrt(2 * hits["power_share"] * (1 + np.pi**-2))
+    omega_tau = 2 * np.pi * index / channels.setup.mission.stroke_s * hits["tau_s"]
+    pulse_j = area_j * np.pi / ((1 + 1j * omega_tau) ** 2 + np.pi**2)
+    return float(np.sqrt(2 * hits["rate_hz"]) * rms(pulse_j) / _nep_w_rthz(budget))
+
+
+def cleaned_hits(budget: xr.Dataset) -> float:
+    """Return the noise that fitted pulses take with them, which is √(2τ·rate) of the whole."""
+    hits = _effect(budget, "cosmic_ray")
+    return float(np.sqrt(2 * hits["tau_s"] * hits["rate_hz"]))
+
+
+def jitter(budget: xr.Dataset) -> float:
+    """Return the noise δz·∂P/∂z of white jitter, which no detector averages down."""
+    channels, index = _channels(budget)
+    setup = channels.setup
+    spectra, time = _spectra_outside_cut(budget, channels)
+    # The channels hold the window already, so these slopes are those of the windowed fringes.
+    rad_m = 2e9 * np.pi * channels.frequency_ghz / LIGHT_M_S
+    waves = (missions.fringe_w(channels) * rad_m)[:, None] * np.sin(
+        np.outer(rad_m, channels.delay_m)
+    )
+    warm_k = np.subtract(setup.mission.calibrator_k, REFERENCE_K)
+    calibrator = np.outer(warm_k, channels.response(blackbody_slope)) @ waves
+    sky = spectra @ waves
+    slope_squared = time @ sky**2 - 2 * (time @ sky) * calibrator.mean(axis=0)
+    slope_squared += np.mean(calibrator**2, axis=0)
+
+    jitter_w2 = (1e-9 * _effect(budget, "mirror_jitter")["rms_nm"]) ** 2 * slope_squared
+    white_w2 = _nep_w_rthz(budget) ** 2 * setup.sample_rate_hz / 2 / len(setup.instrument.detectors)
+    weights = np.cos(np.outer(rad_m[index], channels.delay_m)) ** 2
+    window = setup.instrument.window(setup.stroke_position)
+    return float(np.sqrt(np.mean(weights @ jitter_w2 / (white_w2 * weights @ window**2))))
+
+
+def _spectra_outside_cut(budget: xr.Dataset, channels: Channels) -> tuple[Floats, Floats]:
+    """Return the sky as (pixel, channel), and each pixel's share of the time outside the cut."""
+    grid = ducc0.healpix.Healpix_Base(_NSIDE, "RING")
+    vectors = grid.pix2vec(np.arange(grid.npix()))
+    spectra = np.zeros((grid.npix(), channels.frequency_ghz.size))
+    config = load_config({key: _config(budget)[key] for key in ("seed", "source", "plugins")})
+    for emission in emissions_of(config, channels.setup):
+        pattern = np.ones(grid.npix())
+        if emission.alm is not None:
+            alm = np.atleast_2d(emission.alm)[:1]
+            lmax = alm_lmax(alm)
+            smoothed = alm * tophat(alm_indices(lmax)[0])
+            pattern = ducc0.sht.synthesis(alm=smoothed, lmax=lmax, spin=0, **grid.sht_info())[0]
+        spectra += np.outer(pattern, channels.response(emission.spectrum))
+    pole = to_ecliptic("galactic")[:, 2]
+    outside = abs(vectors @ pole) >= np.sin(np.radians(budget.attrs["cut_deg"]))
+    # Every scan passes through the ecliptic poles, so the time in a pixel goes as 1/sin θ.
+    time = outside / np.hypot(vectors[:, 0], vectors[:, 1])
+    return spectra, time / time.sum()
+
+
+def uniform_redness(budget: xr.Dataset, below_ell: int) -> float:
+    """Return the C_ℓ on large scales over that on all, for a U that is the same everywhere.
+
+    Its only modes have m = 0 and even ℓ, with |a|² ∝ (2ℓ + 1)/[(ℓ − 1)ℓ(ℓ + 1)(ℓ + 2)].
+    """
+    ell = np.arange(2.0, int(budget.ell_max.max()) + 1)
+    modes, large = 2 * ell + 1, ell < below_ell
+    power = (ell % 2 == 0) * modes / ((ell - 1) * ell * (ell + 1) * (ell + 2))
+    return float(power[large].sum() / modes[large].sum() / (power.sum() / modes.sum()))
