@@ -40,7 +40,7 @@ def reproduce(
 ) -> None:
     """Check the claims of Kogut et al. 2023 by simulation, and redraw its figures.
 
-    The exit status is 1 if a number differs from the paper's with no reason that holds.
+    The exit status is 1 if a number is unexplained: it meets neither the paper nor a prediction.
     """
     found = pixiefw.reproduce(
         out,

@@ -54,15 +54,11 @@ def residual(budget: xr.Dataset) -> float:
     hits, (channels, index) = _effect(budget, "cosmic_ray_residual_model"), _channels(budget)
     area_j = hits["energy_kev"] * _JOULES_PER_KEV
     area_j *= np.sqrt(2 * hits["power_share"] * (1 + np.pi**-2))
-    omega_tau = 2 * np.pi * index / channels.setup.mission.stroke_s * hits["tau_s"]
-    pulse_j = area_j * np.pi / ((1 + 1j * omega_tau) ** 2 + np.pi**2)
+    # The pulses are sampled with no filter, so their power above the sample rate aliases.
+    aliases_hz = channels.setup.sample_rate_hz * np.arange(-20, 21)[:, None]
+    omega_tau = 2 * np.pi * (index / channels.setup.mission.stroke_s + aliases_hz) * hits["tau_s"]
+    pulse_j = np.linalg.norm(area_j * np.pi / ((1 + 1j * omega_tau) ** 2 + np.pi**2), axis=0)
     return float(np.sqrt(2 * hits["rate_hz"]) * rms(pulse_j) / _nep_w_rthz(budget))
-
-
-def cleaned_hits(budget: xr.Dataset) -> float:
-    """Return the noise that fitted pulses take with them, which is √(2τ·rate) of the whole."""
-    hits = _effect(budget, "cosmic_ray")
-    return float(np.sqrt(2 * hits["tau_s"] * hits["rate_hz"]))
 
 
 def jitter(budget: xr.Dataset) -> float:

@@ -109,7 +109,6 @@ def distortions(budget: xr.Dataset) -> list[Finding]:
     """
     band = budget.sel(frequency=_BAND_GHZ)
     model = Why("a residual with 1% of the power leaves that much", predictions.residual(band))
-    fitted = Why("each fitted pulse takes some noise with it", predictions.cleaned_hits(band))
     steep = Why(
         "dust and CIB make steep fringes (claim 18), and all detectors share the jitter",
         predictions.jitter(band),
@@ -121,7 +120,7 @@ def distortions(budget: xr.Dataset) -> list[Finding]:
 
     return [
         row("Cosmic rays, the paper's residual", "cosmic_ray_residual_model", small, model),
-        row("Cosmic rays, found and subtracted", "cosmic_ray", small, fitted),
+        row("Cosmic rays, found and subtracted", "cosmic_ray", small),
         row("Jitter", "mirror_jitter", small, steep),
         _finding(
             budget,

@@ -89,21 +89,33 @@ class _FastGain(Injector):
         scan.power_w *= random.stream().normal(1, 1e-5, scan.power_w.shape)
 
 
+class Drift(NamedTuple):
+    """The mean spectrum of ten hours, and the rms of its errors from gain, in Jy/sr."""
+
+    signal: Floats
+    uncalibrated: Floats
+    calibrated: Floats
+    """Without the mean gain of those hours, as the paper has it."""
+    fast: Floats
+    """From a gain of the same rms that is white up to the sample rate."""
+
+
 @cache
-def drift_errors() -> tuple[Floats, Floats]:
-    """Return the rms error of a ten-hour mean spectrum, from `gain_drift` and a fast gain."""
+def drift() -> Drift:
+    """Return the first 55 channels, with the calibrator at the sky's temperature."""
     config = whole(
-        mission={"scans": 2},
+        mission={"scans": 2, "calibrator_k": [REFERENCE_K]},
         instrument=narrow(128),
         source={"lmax": 15},
         map={"nside": 1},
-        effects=[{"type": "gain_drift"}],
-        output={"effect_cubes": True},
     )
-    runs = (missions.run(config | {"repeat": repeat}) for repeat in range(_DRIFTS))
-    slow = [missions.sky_mean(missions.seen(r["effects/gain_drift/distortion"])).real for r in runs]
+    drifting = (config | {"effects": [{"type": "gain_drift"}], "repeat": k} for k in range(_DRIFTS))
+    signal, *found = (missions.sky_mean(missions.cube(c)).real[:55] for c in (config, *drifting))
+    errors = np.array(found) - signal
+    left = errors - np.outer(errors @ signal, signal) / (signal @ signal)
     fast = missions.noise_in(missions.cube(short(effects=[_FastGain()])), TEN_HOURS_S)
-    return np.sqrt(np.mean(np.square(slow), axis=0))[:55], fast[:55]
+    before, after = (np.sqrt(np.mean(each**2, axis=0)) for each in (errors, left))
+    return Drift(signal, before, after, fast[:55])
 
 
 def _lone_spin_gain_jy_sr() -> float:
@@ -126,15 +138,15 @@ def _scatter(quantity: str, fit: xr.Dataset, paper: Target | None) -> Finding:
 def gain() -> list[Finding]:
     """We observe the built-in sky up to 1.1 THz, with the calibrator in.
 
-    The calibration's scatter is that of 12 cycles of 20 hours. The 1/f gain's error is that of
-    the mean spectrum after 10 hours. The spin-locked gain's is in Q and U, over a pixel's noise
-    after two years.
+    The calibration's scatter is that of 12 cycles of 20 hours. The error from 1/f gain is that of
+    the mean spectrum of 10 hours, once their mean gain is calibrated. That from spin-locked gain
+    is in Q and U, over a pixel's noise after two years.
     """
-    slow, fast = drift_errors()
+    uncalibrated, calibrated, fast = (errors.max() for errors in drift()[1:])
     white = Realistic(
         "if the gain is steady within a stroke",
         "with a gain that is white up to the sample rate",
-        fast.max(),
+        fast,
     )
     cubes = gain_cubes()
     noise = missions.noise_in(cubes["white_noise"], PIXEL_S, "Q")[1:55]
@@ -154,10 +166,16 @@ def gain() -> list[Finding]:
         _scatter("The same with no sky to fit", gain_fit(), None),
         Finding(
             "1/f gain: worst channel (Jy/sr)",
-            slow.max(),
+            calibrated,
             below(1),
-            error=slow.max() / np.sqrt(2 * _DRIFTS),
+            error=calibrated / np.sqrt(2 * _DRIFTS),
             realistic=white,
+        ),
+        Finding(
+            "The same with no calibration",
+            uncalibrated,
+            None,
+            error=uncalibrated / np.sqrt(2 * _DRIFTS),
         ),
         scaled(
             "Spin-locked gain in all detectors: worst channel",

@@ -156,12 +156,19 @@ def power_over_noise(name: str, **keys: Any) -> Floats:
 
 
 @cache
-def cleaned_hits() -> tuple[xr.Dataset, xr.Dataset]:
-    """Return the cubes of hits before and after they are found in the noise and subtracted."""
-    config = short(effects=[NOISE, HITS], transforms=[{"type": "cosmic_ray_cleaning"}])
-    results = missions.run(config | {"output": {"effect_cubes": True}})
-    node = results["effects/cosmic_ray/distortion"]
-    return missions.seen(node["uncorrected"]), missions.seen(node)
+def cleaning_noise() -> dict[str, Floats]:
+    """Return the noise of a two-year mean spectrum, with no hits, with hits, and once cleaned."""
+    # The cleaning learns the fringes from its own scan, so a short scan would leave more.
+    config = whole(mission={"scans": 1}, effects=[NOISE, HITS], map={"nside": 2})
+    cases: dict[str, Table] = {
+        "white": {"effects": [NOISE]},
+        "hits": {},
+        "cleaned": {"transforms": [{"type": "cosmic_ray_cleaning"}]},
+    }
+    return {
+        name: missions.noise_in(missions.cube(config | tables), TWO_YEARS_S)
+        for name, tables in cases.items()
+    }
 
 
 @claim(11, "3.1.3", "Cosmic rays in the spectra")
@@ -176,11 +183,9 @@ def cosmic_ray_noise() -> list[Finding]:
         found = np.sqrt(power_over_noise("cosmic_ray", rate_hz=rate_hz)[3:30].mean())
         findings.append(Finding(f"Uncleaned, {rate_hz} a second", found, roughly(10), shot))
     left = np.sqrt(power_over_noise("cosmic_ray_residual_model")[3:30].mean())
-    cleaned, white = (
-        missions.noise_in(cube, TWO_YEARS_S)[3:30]
-        for cube in (cleaned_hits()[1], missions.cube(short(effects=[NOISE])))
-    )
-    real = Realistic(NO_NOISE, "with hits that are fitted in the noise", rms(cleaned / white))
+    noise = cleaning_noise()
+    added = np.sqrt(max(rms(noise["cleaned"][3:30] / noise["white"][3:30]) ** 2 - 1, 0))
+    real = Realistic(NO_NOISE, "with hits that are found in the noise and subtracted", added)
     quantity = "The paper's residual, with 1% of the power"
     return [*findings, Finding(quantity, left, NEGLIGIBLE, realistic=real)]
 

@@ -14,7 +14,7 @@ from pixiefw.studies.paper.claims.noise import (
     PINK,
     SIGMA_W,
     SINE_W,
-    cleaned_hits,
+    cleaning_noise,
     half_year_maps,
     power_spectrum,
 )
@@ -75,21 +75,18 @@ def cosmic_ray_interferogram() -> Figure:
 
 def cosmic_ray_spectra() -> Figure:
     """Draw the noise of hits before and after cleaning."""
-    uncleaned, cleaned = cleaned_hits()
-    cubes = {
-        "hits, uncleaned": (uncleaned, RED),
-        "white noise": (missions.cube(short(effects=[NOISE])), "black"),
-        "hits, found and subtracted": (cleaned, BLUE),
-        "the paper's model of a 1% residual": (
-            missions.cube(short(effects=[{"type": "cosmic_ray_residual_model"}])),
-            GREEN,
-        ),
+    noise = cleaning_noise()
+    model = missions.cube(short(effects=[{"type": "cosmic_ray_residual_model"}]))
+    curves = {
+        "white noise and uncleaned hits": (noise["hits"], RED, "-"),
+        "white noise": (noise["white"], "black", "-"),
+        "white noise and cleaned hits": (noise["cleaned"], BLUE, "--"),
+        "the paper's model of a 1% residual": (missions.noise_in(model, TWO_YEARS_S), GREEN, "-"),
     }
     figure = drawing.new(title="Cosmic rays in the sky's mean spectrum, scaled to two years")
     axes = figure.subplots()
-    for label, (cube, colour) in cubes.items():
-        noise = missions.noise_in(cube, TWO_YEARS_S)
-        axes.plot(cube.frequency[BAND], noise[BAND], color=colour, label=label)
+    for label, (values, colour, style) in curves.items():
+        axes.plot(model.frequency[BAND], values[BAND], style, color=colour, label=label)
     draw_distortions(axes)
     drawing.log_axes(axes)
     axes.set(xlabel=FREQUENCY, ylabel=f"{INTENSITY}; dashed is negative", ylim=(1e-2, 1e4))

@@ -7,7 +7,7 @@ from pixiefw import drawing, observing
 from pixiefw.api import Floats
 from pixiefw.drawing import BLUE, FREQUENCY, GREEN, GREY, ORANGE, RED
 from pixiefw.studies.paper import missions
-from pixiefw.studies.paper.claims.calibration import drift_errors, excursion, gain_cubes
+from pixiefw.studies.paper.claims.calibration import drift, excursion
 from pixiefw.studies.paper.claims.mirror import JITTER_M, typical_stroke
 from pixiefw.studies.paper.claims.noise import SIGMA_W
 from pixiefw.studies.paper.figures.signals import BAND, INTENSITY, distortion, draw_distortions
@@ -48,10 +48,10 @@ def gain_drift() -> Figure:
     left.plot(np.arange(len(gain)) * 4 / 3600, gain[:, 16] * 1e6, color=BLUE, lw=0.3)
     left.set(xlabel="Time (h)", ylabel="δG/G (parts per million)")
     ghz = missions.channels().frequency_ghz[1:55]
-    true = abs(missions.sky_mean(gain_cubes()["sky"]).real[1:55])
-    labels = ("this gain, steady within a stroke", "the same rms, white up to the sample rate")
-    for error, colour, label in zip(drift_errors(), (BLUE, RED), labels, strict=True):
-        middle.plot(ghz, error[1:] / true, color=colour)
+    signal, _, *errors = drift()
+    labels = ("this gain, once its mean is calibrated", "the same rms, white up to the sample rate")
+    for error, colour, label in zip(errors, (BLUE, RED), labels, strict=True):
+        middle.plot(ghz, abs(error[1:] / signal[1:]), color=colour)
         right.plot(ghz, error[1:], color=colour, label=label)
     draw_distortions(right)
     for axes, label in ((middle, "Error over the sky minus 2.725 K"), (right, INTENSITY)):
