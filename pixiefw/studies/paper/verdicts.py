@@ -142,7 +142,8 @@ class Finding:
         if self.why and self.verdict == "unexplained":
             parts.append(f"we predicted {number(self.why.predicts)}")
         if self.realistic:
-            parts.append(f"{self.realistic.case} it is {number(self.realistic.value)}")
+            even = "even " * (self.verdict == "agrees" and not self.only)
+            parts.append(f"{even}{self.realistic.case} it is {number(self.realistic.value)}")
         return "; ".join(parts)
 
 

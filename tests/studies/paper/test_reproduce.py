@@ -71,7 +71,7 @@ def test_nothing_differs_without_a_prediction(ours, error):
     ("realistic", "verdict", "reason"),
     [
         (2, "agrees", "only by exact symmetry; if uneven it is 2"),
-        (0.5, "agrees", "if uneven it is 0.5"),
+        (0.5, "agrees", "even if uneven it is 0.5"),
         (np.nan, "unexplained", "if uneven it is n/a"),
     ],
 )
@@ -192,13 +192,25 @@ def test_a_budgets_lines_are_their_closed_forms():
         "source": {"lmax": 15},
         "map": {"nside": 8},
         "budget": {"lmax": 15, "together": False, "minutes": 0.2},
-        "effects": [{"type": "mirror_jitter"}, {"type": "cosmic_ray_residual_model"}],
+        "effects": [
+            {"type": "mirror_jitter"},
+            {"type": "cosmic_ray_residual_model"},
+            {"type": "thermometry"},
+        ],
     }
-    band = pixiefw.budget(config, workers=1).sel(state="uncorrected", frequency=slice(30, 600))
-    found = ((band.spectrum / band.spectrum_noise) ** 2).mean("frequency") ** 0.5
-    expected = budget_predictions.jitter(band), budget_predictions.residual(band)
-    print(found.values, expected)
-    np.testing.assert_allclose(found, expected, rtol=0.25)
+    budget, ghz = pixiefw.budget(config).sel(state="uncorrected"), slice(30, 600)
+    band = budget.sel(frequency=ghz)
+    found, error = (
+        ((band[name] / band.spectrum_noise) ** 2).mean("frequency").values ** 0.5
+        for name in ("spectrum", "spectrum_error")
+    )
+    expected = [
+        budget_predictions.jitter(band),
+        budget_predictions.residual(band),
+        budget_predictions.thermometry(budget, ghz),
+    ]
+    assert (error < found / 2).all()
+    assert (abs(found - expected) < 0.1 * found + 2 * error).all()
 
 
 @pytest.mark.full

@@ -15,6 +15,7 @@ from pixiefw.api import (
     REFERENCE_K,
     Channels,
     Floats,
+    blackbody_excess,
     blackbody_slope,
     to_ecliptic,
 )
@@ -59,6 +60,23 @@ def residual(budget: xr.Dataset) -> float:
     omega_tau = 2 * np.pi * (index / channels.setup.mission.stroke_s + aliases_hz) * hits["tau_s"]
     pulse_j = np.linalg.norm(area_j * np.pi / ((1 + 1j * omega_tau) ** 2 + np.pi**2), axis=0)
     return float(np.sqrt(2 * hits["rate_hz"]) * rms(pulse_j) / _nep_w_rthz(budget))
+
+
+def thermometry(budget: xr.Dataset, band_ghz: slice) -> float:
+    """Return the mean of B(T + offset) − B(T) over the calibrator's T, once ∂B/∂T is fitted."""
+    channels, index = _channels(budget)
+    offset_k = _effect(budget, "thermometry")["offset_k"]
+    steps_k = np.subtract(channels.setup.mission.calibrator_k, REFERENCE_K)
+
+    def mean_error(ghz: Floats) -> Floats:
+        each = [blackbody_excess(ghz, k + offset_k) - blackbody_excess(ghz, k) for k in steps_k]
+        return np.asarray(np.mean(each, axis=0))
+
+    error, slope = (
+        channels.response(curve)[index] / budget.spectrum_noise
+        for curve in (mean_error, blackbody_slope)
+    )
+    return rms((error - slope * (error @ slope) / (slope @ slope)).sel(frequency=band_ghz))
 
 
 def jitter(budget: xr.Dataset) -> float:

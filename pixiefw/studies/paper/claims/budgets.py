@@ -1,6 +1,7 @@
 """The two budgets (§5), read from a finished budget."""
 
 import json
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -73,7 +74,7 @@ def _in_modes(budget: xr.Dataset, term: str, below_ell: float = np.inf) -> xr.Da
     """Return the mean over modes of a line's B-mode power, over the noise."""
     modes = ((budget.ell_max + 1) ** 2 - budget.ell_min**2) * (budget.ell_max < below_ell)
     ratio = _over_noise(budget, "bb", term, corrected=term in _CORRECTED)
-    return (ratio * modes).sum("ell", skipna=False) / modes.sum()
+    return xr.Dataset((ratio * modes).sum("ell", skipna=False) / modes.sum())
 
 
 def _redness(budget: xr.Dataset, term: str) -> xr.Dataset:
@@ -90,7 +91,9 @@ def _finding(
     return Finding(quantity, value, paper, method=method, error=error, **more)
 
 
-def _spin_gain(budget: xr.Dataset, size: Any, paper: Target) -> Finding:
+def _spin_gain(
+    budget: xr.Dataset, size: Callable[[xr.Dataset, str], xr.Dataset], paper: Target
+) -> Finding:
     """Return the gain that all detectors share, beside the line in which one has more."""
     realistic = None
     if _MISMATCH in budget.term.values:
@@ -113,6 +116,10 @@ def distortions(budget: xr.Dataset) -> list[Finding]:
         "dust and CIB make steep fringes (claim 18), and all detectors share the jitter",
         predictions.jitter(band),
     )
+    bent = Why(
+        "∂B/∂T changes as the calibrator steps, so a refit of T₀ leaves some of the offset",
+        predictions.thermometry(budget, _BAND_GHZ),
+    )
     small, smaller = between(0.01, 0.1), at_most_roughly(0.01)
 
     def row(quantity: str, term: str, paper: Target, why: Why | None = None) -> Finding:
@@ -131,7 +138,7 @@ def distortions(budget: xr.Dataset) -> list[Finding]:
         row("Emission of the mirrors", "optics_emission", smaller),
         row("Stray light", "stray_light", smaller),
         row("1/f gain", "gain_drift", smaller),
-        row("Thermometry", "thermometry", smaller),
+        row("Thermometry", "thermometry", smaller, bent),
         row("Sine at twice the spin", "periodic", NEGLIGIBLE),
         _spin_gain(budget, _in_band, NEGLIGIBLE),
     ]

@@ -204,7 +204,10 @@ def thermometer_error() -> tuple[float, Floats]:
 
 @claim(14, "3.2.1", "A thermometer that is wrong by 10 µK")
 def thermometry() -> list[Finding]:
-    """We give the error of the mean spectrum, minus its best multiple of ∂B/∂T."""
+    """We give the error of the mean spectrum, minus its best multiple of ∂B/∂T.
+
+    The calibrator is held at 2.725 K. Claim 24 has the error with the calibrator stepping.
+    """
     bend = _minus_temperature(missions.channels().response(lambda g: blackbody_excess(g, 1e-5)))[1]
     second = Why(
         "the second order in ΔT is left; a fit of the whole blackbody removes it", abs(bend).max()

@@ -85,9 +85,9 @@ def _noise_of_the_fit() -> float:
     """
     config, left = _regression("stray_light", control_error_k=1e-4) | {"effects": [NOISE]}, []
     for seed in range(_SEEDS // 2):
+        own = config | {"seed": seed}
         fitted, plain = (
-            missions.sky_mean(missions.cube(config | {"seed": seed} | tables)).real
-            for tables in ({}, {"transforms": []})
+            missions.sky_mean(missions.cube(each)).real for each in (own, own | {"transforms": []})
         )
         left.append((fitted - plain)[5:21])
     return float(_TO_TWO_YEARS * np.sqrt(16 / TWO_YEARS.scan_count) * missions.rms(left))

@@ -60,7 +60,7 @@ def line_in_cube(mode: Mode) -> tuple[int, float, float]:
 
 @claim(1, "2", "Channels and stroke")
 def strokes() -> list[Finding]:
-    """They are measured from the channel that a spectral line lands in, and from its fringes."""
+    """We measure them from the channel that a spectral line lands in, and from its fringes."""
     (count, width, speed), (stowed_count, stowed_width, stowed_speed) = map(
         line_in_cube, ("distortion", "polarization")
     )

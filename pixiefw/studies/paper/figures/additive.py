@@ -80,7 +80,7 @@ def cosmic_ray_spectra() -> Figure:
     curves = {
         "white noise and uncleaned hits": (noise["hits"], RED, "-"),
         "white noise": (noise["white"], "black", "-"),
-        "white noise and cleaned hits": (noise["cleaned"], BLUE, "--"),
+        "white noise and cleaned hits": (noise["cleaned"], BLUE, ":"),
         "the paper's model of a 1% residual": (missions.noise_in(model, TWO_YEARS_S), GREEN, "-"),
     }
     figure = drawing.new(title="Cosmic rays in the sky's mean spectrum, scaled to two years")
