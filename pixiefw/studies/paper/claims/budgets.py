@@ -74,7 +74,7 @@ def _in_modes(budget: xr.Dataset, term: str, below_ell: float = np.inf) -> xr.Da
     """Return the mean over modes of a line's B-mode power, over the noise."""
     modes = ((budget.ell_max + 1) ** 2 - budget.ell_min**2) * (budget.ell_max < below_ell)
     ratio = _over_noise(budget, "bb", term, corrected=term in _CORRECTED)
-    return xr.Dataset((ratio * modes).sum("ell", skipna=False) / modes.sum())
+    return ratio.weighted(modes).mean("ell", skipna=False)
 
 
 def _redness(budget: xr.Dataset, term: str) -> xr.Dataset:
