@@ -1,7 +1,7 @@
 """Blind runs of `flight`, with the hardware's errors drawn at random: pulls, and what is left.
 
-A pull is (fitted − true)/error. `--coarse` has a quarter of the samples in a stroke, a band to
-1.9 THz, and shorter scans of a smoother sky. Each seed's figures are kept in `--out`, so a
+A pull is (fitted − true)/error. `--coarse` has a quarter of the samples in a stroke, wider channels
+to 2.4 THz, and shorter scans of a smoother sky. Each seed's figures are kept in `--out`, so a
 stopped series goes on where it was.
 """
 
@@ -16,7 +16,7 @@ import ducc0
 import numpy as np
 
 import pixiefw
-from pixiefw.api import DETECTORS, to_ecliptic
+from pixiefw.api import CO_GHZ, DETECTORS, to_ecliptic
 from pixiefw.testing.fixtures import merged
 
 BANDS_GHZ = ((50, 600), (600, 1100), (1100, 2300))
@@ -64,7 +64,12 @@ def blind_config(seed, scans, coarse):
     if coarse:
         # Strokes of a quarter the length keep the sample rate, which the pulses need.
         config["mission"] |= {"stroke_s": 1.0, "spins_per_scan": 32, "orbit_days": 384 * 384 / 86400}
-        config["instrument"] = {"samples_per_stroke": 256, "passband": {"high_ghz": 1980.0}}
+        config["instrument"] = {
+            "samples_per_stroke": 256,
+            "passband": {"high_ghz": 2400.0},
+            "distortion_channel_ghz": CO_GHZ / 3,
+            "polarization_channel_ghz": CO_GHZ / 2,
+        }
         config |= {"source": {"lmax": 12}, "map": {"nside": 8}, "jackknives": []}
         change(effects, "small_scale_anisotropy", lmin=13, lmax=40, scale=0.1)
         change(config["transforms"], "cosmic_ray_cleaning", shapes=12)

@@ -23,7 +23,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from pixiefw.core.base.arrays import Floats
+from pixiefw.core.base.arrays import Bools, Floats
 from pixiefw.core.design.mission import ScanPlan
 from pixiefw.core.design.response import Channels
 from pixiefw.core.design.setup import Setup
@@ -72,6 +72,8 @@ class _Linear(NamedTuple):
     slopes: Floats
     """√W J, as (parameter, null)."""
     normal: Floats
+    held: Bools | None
+    """The parameters that are not fitted."""
 
 
 class JointFit:
@@ -107,8 +109,17 @@ class JointFit:
 
     def improve(self) -> Fitted:
         """Return each correction's fit, with the best values and their errors."""
-        first = any(fit is None for fit in self._applied.values())
-        values = self._guess() if first else self._applied_values()
+        values = self._applied_values()
+        last = [step for step in self._steps if step.fitted_last]
+        others = [step for step in self._steps if not step.fitted_last]
+        if any(fit is None for fit in self._applied.values()):
+            values = self._guess(values, others)
+            if last and others:
+                held = self._each([e.label in [s.key for s in last] for e in self._entries]) > 0
+                values, _ = self._minimise(values, self._linearise(values, held))
+        if last:  # more scans may show what the first pass could not
+            drifts, guess = self._drifts(values), self._guess(values, last)
+            values = min(values, guess, key=lambda v: np.linalg.norm(self._residual(v, drifts)))
         values, linear = self._minimise(values, self._linearise(values))
         return self._with_errors(values, self._covariance(linear))
 
@@ -181,7 +192,7 @@ class JointFit:
                 break
             # The derivatives are the costly part, and a short step leaves them good enough.
             if gain > _LINEAR_CHI2 or damping > 1e-6:
-                linear = self._linearise(values)
+                linear = self._linearise(values, linear.held)
                 residual, prior, cost = misfit(values)
             damping /= 100
         return values, linear
@@ -196,16 +207,20 @@ class JointFit:
         inverse = _inverse(linear.normal) * self._scale[:, None]
         return np.asarray(inverse @ spread @ inverse.T)
 
-    def _linearise(self, values: Floats) -> _Linear:
-        """Return the derivatives at these values, by finite differences."""
+    def _drifts(self, values: Floats) -> list[_Drifts]:
         each = zip(self._states, self._corrected(self._trial(values)), strict=True)
         patterns = (state.gain_patterns(*corrected, self._gain_rms) for state, corrected in each)
-        drifts = [_Drifts(*np.linalg.svd(own, full_matrices=False)[:2]) for own in patterns]
+        return [_Drifts(*np.linalg.svd(own, full_matrices=False)[:2]) for own in patterns]
+
+    def _linearise(self, values: Floats, held: Bools | None = None) -> _Linear:
+        """Return the derivatives at these values, by finite differences."""
+        drifts = self._drifts(values)
         residual = self._residual(values, drifts)
-        slopes = np.empty((values.size, residual.size))
-        for row, step in zip(slopes, np.diag(_DERIVATIVE_STEP * self._scale), strict=True):
-            row[:] = (self._residual(values + step, drifts) - residual) / _DERIVATIVE_STEP
-        return _Linear(drifts, slopes, slopes @ slopes.T + np.eye(values.size))
+        slopes = np.zeros((values.size, residual.size))
+        for row, step in enumerate(np.diag(_DERIVATIVE_STEP * self._scale)):
+            if held is None or not held[row]:
+                slopes[row] = (self._residual(values + step, drifts) - residual) / _DERIVATIVE_STEP
+        return _Linear(drifts, slopes, slopes @ slopes.T + np.eye(values.size), held)
 
     def _residual(self, values: Floats, drifts: list[_Drifts]) -> Floats:
         """Return √W r of all the states."""
@@ -225,20 +240,22 @@ class JointFit:
         strokes_w = observation.power_w.reshape(self._raw_w.shape)
         return [(part_w, channels) for part_w in np.split(strokes_w, ends, axis=1)]
 
-    def _guess(self) -> Floats:
+    def _guess(self, values: Floats, guessing: Sequence[JointCorrection]) -> Floats:
+        """Return the values, with the first guesses of some of the corrections."""
         rings_w = [np.einsum("rc,dcks->drks", s.rings, s.raw_w) for s in self._states]
-        observation, values = self._observation(np.concatenate(rings_w, axis=1)), self._start.copy()
+        observation, values = self._observation(np.concatenate(rings_w, axis=1)), values.copy()
         for step in self._steps:
             with blame(step, self._packages, "in its first guess"):
                 own = {entry.name: entry for entry in self._entries if entry.label == step.key}
-                for name, guess in step.first_guess(observation).items():
+                guesses = step.first_guess(observation) if step in guessing else {}
+                for name, guess in guesses.items():
                     values[own[name].place] = np.ravel(guess)
             self._apply(step, observation, self._trial(values)[step.key])
         return values
 
     def _observation(self, strokes_w: Floats) -> Observation:
         power_w = strokes_w.reshape(len(strokes_w), -1, strokes_w.shape[3]).copy()
-        return Observation(self._setup, self._plan, power_w, {})
+        return Observation(self._setup, self._plan, power_w, {}, averaged=True)
 
     def _apply(self, step: JointCorrection, strokes: Observation, fit: xr.Dataset | None) -> None:
         with blame(step, self._packages, "on the joint fit's averaged strokes"):

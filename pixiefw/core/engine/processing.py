@@ -110,8 +110,9 @@ class Job:
             try:
                 self._run_scan(chain, index, fits, final, partial)
             except PluginError:
-                if not checked:  # if the samples are at fault, this names who spoiled them
-                    Chain(self.config, self.setup, self.packages).observe(index)
+                # If the samples are at fault, this names who spoiled them.
+                observation = Chain(self.config, self.setup, self.packages).observe(index)
+                self._correct_samples(observation, None, fits, check_each=True)
                 raise
         # Pickling sets the layout of arrays, and so the order of sums, as a cluster would.
         partial.measured = pickle.loads(pickle.dumps(partial.measured))
@@ -123,6 +124,8 @@ class Job:
         for variant in (variant for variant, label in measured if label == JOINT):
             found = self._joint_fit(measured, fits, variant).improve()
             renewed |= {(variant, label): fit for label, fit in found.items()}
+        if self._is_opening(fits) and renewed:
+            return renewed
         steps = {step.key: step for step in self.corrections}
         for key in (key for key in measured if key[1] != JOINT):
             with blame(steps[key[1]], self.packages, "in its fit"):
@@ -177,6 +180,9 @@ class Job:
                     products[f"{_FITS}/{label}{node.path}".rstrip("/")] = node.to_dataset()[public]
         return products
 
+    def _is_opening(self, fits: Fits) -> bool:
+        return self.schedule.opens and not fits
+
     def _joint_fit(self, measured: Measurements, fits: Fits, variant: Variant) -> JointFit:
         applied = {step.key: cast("Any", fits.get((variant, step.key))) for step in self._joint}
         return JointFit(self._joint, self.setup, self.packages, measured[variant, JOINT], applied)
@@ -221,6 +227,8 @@ class Job:
             add_measurements(
                 out.measured, {(variant, JOINT): {state_of(plan): folder.measure(ring)}}
             )
+        if not final and self._is_opening(fits):
+            return ring
         for step in self._joint if self.schedule.is_warm(plan) else self.corrections:
             if (step in self.late or (own and not step.passes)) if final else step.passes:
                 with blame(step, self.packages, f"in scan {plan.index}"):
@@ -229,14 +237,22 @@ class Job:
                 out.measured.setdefault((variant, step.key), {})[plan] = found
         return ring
 
-    def _correct(self, observation: Observation, variant: Variant, fits: Fits, final: bool) -> Ring:
-        when = f"in scan {observation.plan.index}"
-        for step in self.corrections:
-            with blame(step, self.packages, when):
+    def _correct_samples(
+        self, observation: Observation, variant: Variant, fits: Fits, *, check_each: bool = False
+    ) -> None:
+        """Apply the corrections. A check for NaN reads every sample, so only the last has one."""
+        idle = Correction.correct_samples
+        steps = [step for step in self.corrections if type(step).correct_samples is not idle]
+        for step in steps:
+            with blame(step, self.packages, f"in scan {observation.plan.index}"):
                 step.correct_samples(observation, fits.get((variant, step.key)))
-                if type(step).correct_samples is not Correction.correct_samples:
+                if check_each or step is steps[-1]:
                     arrays = observation.power_w, *observation.housekeeping.values()
                     require_finite("the observation", observation.zero_path_m, *arrays)
+
+    def _correct(self, observation: Observation, variant: Variant, fits: Fits, final: bool) -> Ring:
+        when = f"in scan {observation.plan.index}"
+        self._correct_samples(observation, variant, fits)
         ring = Ring(observation)
         for step in self.corrections:
             with blame(step, self.packages, when):

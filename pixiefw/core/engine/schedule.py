@@ -10,6 +10,8 @@ from pixiefw.core.extend.reducer import Reducer
 
 _SETTLING_SCANS = 32
 """Of each mode. They span the surfaces' setpoints, and are enough for the fits to converge."""
+_OPENING_SCANS = 8
+"""Those that the joint fit starts on, besides the warm ones."""
 _WARM_K = REFERENCE_K + 0.1
 
 
@@ -19,6 +21,9 @@ class Schedule:
     Every pass takes all scans, unless every fit sets `fit_scans` or is a plain `Regression`.
     The fits then converge on the first few scans, and their last pass adds those of the first
     `fit_scans` that have the calibrator in. Regressions take their last step in the final pass.
+
+    If a joint correction is fitted beside any other, a short opening pass serves the joint fit
+    alone. Otherwise the other fits would begin by absorbing a time constant or a zero path.
     """
 
     def __init__(
@@ -46,6 +51,12 @@ class Schedule:
         count = max((step.passes for step in fitted), default=0) if early else 0
         self.passes = [*[first] * (count - 1), *[last] * min(count, 1), every]
         """The scans of each pass."""
+        self.opens = len(fitted) > 1 and any(isinstance(s, JointCorrection) for s in fitted)
+        """Whether the first pass is the opening one."""
+        if self.opens:
+            plans = [plan for plan in map(mission.plan, first) if plan.mode == self._folded_mode]
+            opening = plans[: _OPENING_SCANS + sum(plan.warm for plan in plans)]
+            self.passes.insert(0, [plan.index for plan in opening] or first)
         self.late = regressions if not early or last != every else []
         self._folded = frozenset(last)
         calibrates = any(

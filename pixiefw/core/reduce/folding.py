@@ -83,7 +83,14 @@ class Folder:
         detectors, _, samples = power_w.shape
         if self._plan.mode == "distortion":
             sums_w = np.zeros((detectors, _CLASSES, 2 * samples))
-            _add_by_class(power_w.reshape(detectors, -1, 2 * samples), self._classes, sums_w)
+            pairs_w = power_w.reshape(detectors, -1, 2 * samples)
+            _add_by_class(pairs_w, self._classes, sums_w)
+            # At first the detectors still settle from the load of the scan before. Those samples
+            # are taken from one spin later, at the level of their own stroke.
+            count = samples // 8
+            later_w = pairs_w[:, self._setup.mission.strokes_per_spin // 2, : count + 1]
+            change_w = later_w - pairs_w[:, 0, : count + 1]
+            sums_w[:, self._classes[0], :count] += change_w[:, :-1] - change_w[:, -1:]
             return sums_w.reshape(detectors, _CLASSES, 2, samples)
         angle = 2 * Timeline(self._setup, self._plan, self._setup.stroke_position).one_spin_rad
         one_spin_w = power_w.reshape(detectors, -1, *angle.shape).sum(axis=1)
@@ -93,7 +100,9 @@ class Folder:
 
 def _load_classes(power_w: Floats) -> Ints:
     """Return the class of each pair of strokes."""
-    load_w = power_w.reshape(len(power_w), -1, 2 * power_w.shape[2]).mean(axis=2).mean(axis=0)
+    pairs_w = power_w.reshape(len(power_w), -1, 2 * power_w.shape[2])
+    load_w = (pairs_w @ np.full(pairs_w.shape[2], 1 / pairs_w.shape[2])).mean(axis=0)
+    load_w[0] = pairs_w[:, 0, power_w.shape[2] :].mean()  # once the detectors have settled
     excess = (load_w - load_w.min()) / max(abs(load_w.min()), 1e-300)
     return np.asarray(np.minimum(np.log2(1 + excess / _FINEST), _CLASSES - 1), np.int64)
 

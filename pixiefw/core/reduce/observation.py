@@ -33,6 +33,8 @@ class Observation:
     """How many housekeeping values at each (stroke, reading) were absent, and are interpolated."""
     delay_reading_m: Floats | None = None
     """(stroke, sample): the delay as the mirror's sensor reads it, minus the commanded one."""
+    averaged: bool = False
+    """True for the joint fit's mean strokes. A pair of them does not follow the one before it."""
 
     @property
     def detectors(self) -> tuple[Detector, ...]:

@@ -85,6 +85,7 @@ class Ring:
         self._ring_modes: dict[int, Floats] = {}
         self._moments: dict[tuple[int, int, int], Complexes] = {}
         self._subtracted: list[tuple[int, Floats, NDArray[Any]]] = []
+        self._resampled: dict[tuple[int, int], NDArray[Any]] = {}
 
     def subtract(self, m: int, signs: Floats, model: NDArray[Any]) -> None:
         """Take a model in Jy/sr, times each detector's entry in `signs`, from moment m.
@@ -97,7 +98,7 @@ class Ring:
         """Return the ring with nothing subtracted and no `gain`. It shares what is computed."""
         other = copy.copy(self)
         other.gain, other.known = np.ones_like(self.gain), np.zeros_like(self.gain)
-        other._subtracted, other._memo = [], {}
+        other._subtracted, other._resampled, other._memo = [], {}, {}
         return other
 
     def exact(self) -> "Ring":
@@ -135,8 +136,11 @@ class Ring:
         total = _weighted_sum(terms, (2 if m else 1, points, self.gain.shape[1]))
         if m == 0:
             total.real -= (weights * self.known[:, None]).sum(axis=0)
-        for _, signs, model in (entry for entry in self._subtracted if entry[0] == m):
-            total -= np.tensordot(signs, weights, 1) * resample_ring(model[: len(total)], points)
+        for place, (of_moment, signs, model) in enumerate(self._subtracted):
+            if of_moment == m and (share := np.tensordot(signs, weights, 1)).any():
+                if (place, points) not in self._resampled:
+                    self._resampled[place, points] = resample_ring(model[: len(total)], points)
+                total -= share * self._resampled[place, points]
         return total
 
     def noise_draws(self, weights: Floats) -> Complexes:

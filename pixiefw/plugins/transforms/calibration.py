@@ -7,6 +7,7 @@ from typing import Any
 import ducc0
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 from pydantic import Field, NonNegativeFloat, PositiveFloat
 
 from pixiefw.api import (
@@ -28,6 +29,7 @@ from pixiefw.api import (
     blackbody_slope,
     calibrator_scans,
     channel_weights,
+    kernel,
     ring_mean,
 )
 from pixiefw.plugins.transforms.gain_cycles import SIDE, SIDE_LEVER, fit_cycle, fit_drift
@@ -121,12 +123,18 @@ class Calibration(JointCorrection, Regression):
         ghz = (np.arange(samples) + 1) // 2 * setup.instrument.channel_ghz(plan.mode)
         gains = self._efficiency(setup, fit, ghz) * self._sides(setup, fit).of_sky(plan, ghz)
         step = max(1, _BLOCK_SAMPLES // samples)
-        for power_w, factor in zip(observation.power_w, 1 / (samples * gains), strict=True):
+        # Only the small change is transformed, so single precision serves all but the derivatives.
+        work = np.empty((step, samples), float if observation.averaged else np.float32)
+        for power_w, change in zip(observation.power_w, 1 / gains - 1, strict=True):
+            factor = (change / samples).astype(work.dtype)
             for start in range(0, len(power_w), step):
                 block_w = power_w[start : start + step]
-                ducc0.fft.r2r_fftpack(block_w, (1,), True, True, out=block_w)
-                block_w *= factor
-                ducc0.fft.r2r_fftpack(block_w, (1,), False, False, out=block_w)
+                rows = work[: len(block_w)]
+                _minus_level(block_w, rows)
+                ducc0.fft.r2r_fftpack(rows, (1,), True, True, out=rows)
+                rows *= factor
+                ducc0.fft.r2r_fftpack(rows, (1,), False, False, out=rows)
+                _add_change(block_w, rows, change[0])
 
     def templates(self, ring: Ring) -> Floats:
         """Return the sign with which A − B appears in I."""
@@ -295,6 +303,23 @@ class Calibration(JointCorrection, Regression):
         spectra /= self._efficiency(setup, fit, setup.frequency_ghz("distortion"))
         data = MeanSpectra(setup, list(own), spectra, known, calibrator_k, covariance)
         return data, variance.mean(axis=0)
+
+
+@kernel
+def _minus_level(strokes_w: Floats, out: NDArray[np.floating]) -> None:
+    """Copy each stroke minus its first sample, which would cost digits."""
+    for stroke in range(len(out)):
+        level_w = strokes_w[stroke, 0]
+        for i in range(out.shape[1]):
+            out[stroke, i] = strokes_w[stroke, i] - level_w
+
+
+@kernel
+def _add_change(strokes_w: Floats, change_w: NDArray[np.floating], of_level: float) -> None:
+    for stroke in range(len(strokes_w)):
+        offset_w = of_level * strokes_w[stroke, 0]
+        for i in range(strokes_w.shape[1]):
+            strokes_w[stroke, i] += change_w[stroke, i] + offset_w
 
 
 def _centring(count: int) -> Floats:

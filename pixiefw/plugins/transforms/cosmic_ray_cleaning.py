@@ -60,6 +60,7 @@ class CosmicRayCleaning(Correction):
     taken out of each wherever the jitter stands above the noise.
 
     Samples that the fit does not explain are replaced by the fringe model and lose their weight.
+    Scans at `mission.warm_calibrator_k` are left alone: their hits are lost in the photon noise.
     `fits/cosmic_ray_cleaning` holds each detector's template, decay time, hit rate and flagged share.
     """
 
@@ -97,6 +98,8 @@ class CosmicRayCleaning(Correction):
 
     def correct_samples(self, observation: Observation, fit: Fit | None) -> None:
         """Subtract the hits, and patch what cannot be fitted."""
+        if observation.plan.warm:
+            return
         observation.fill_gaps()
         notes = []
         for detector, found in enumerate(self.find_hits(observation)):
@@ -122,8 +125,13 @@ class CosmicRayCleaning(Correction):
         work = setup.pool.empty((2 * detectors + 2, strokes, samples // 2)).view(np.float32)
         scaled, residuals, (score, jitter) = np.split(work, [detectors, 2 * detectors])
         searches = []
-        for own_w, own, residual in zip(power_w, scaled, residuals, strict=True):
-            _rescale(own_w, own_w[0, 0], 1 / unit_w, own)
+        # A scan begins with the detector settling from the last one's load. That is no hit, and
+        # it would take up shapes of the fringe model.
+        settled = min(3 * self._length(setup), samples // 8)
+        levels_w = np.median(power_w[:, 0, settled : 2 * settled + 1], axis=1)
+        for own_w, level_w, own, residual in zip(power_w, levels_w, scaled, residuals, strict=True):
+            _rescale(own_w, level_w, 1 / unit_w, own)
+            own[0, :settled] = 0
             searches.append(HitSearch(own, residual, self.shapes, self._length(setup)))
         for _ in range(self.rounds):
             for search in searches:
@@ -134,21 +142,21 @@ class CosmicRayCleaning(Correction):
             for search in searches:
                 search.find(self.threshold_sigma, score, None if signs is None else jitter)
         found = []
-        for search, own_w in zip(searches, power_w, strict=True):
+        for search, level_w in zip(searches, levels_w, strict=True):
             bad, model = search.misfits(self.threshold_sigma, None if signs is None else jitter)
             pulses = Pulses(search.pulses.start, search.pulses.amplitude * unit_w)
-            found.append(Cleaned(pulses, search.template, bad, own_w[0, 0] + unit_w * model))
+            found.append(Cleaned(pulses, search.template, bad, level_w + unit_w * model))
         return found
 
     def measure(self, ring: Ring, fit: Fit | None) -> Measurement:
         """Pass on the counts and templates."""
-        return {"notes": ring.observation.notes[self.key]}
+        return {} if ring.plan.warm else {"notes": ring.observation.notes[self.key]}
 
     def solve(
         self, scans: Mapping[ScanPlan, Measurement], setup: Setup, fit: Fit | None
     ) -> xr.Dataset:
         """Return what was learned, averaged over the scans."""
-        notes = np.array([scan["notes"] for scan in scans.values()])
+        notes = np.array([scan["notes"] for scan in scans.values() if scan])
         hits, flagged, templates = notes[..., 0], notes[..., 1], notes[..., 2:]
         with np.errstate(invalid="ignore", divide="ignore"):
             weight = hits / hits.sum(axis=0)

@@ -10,29 +10,37 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, ndimage
 
-from pixiefw.api import Floats
+from pixiefw.api import Floats, kernel
 
 Singles = NDArray[np.float32]
 _SIGNIFICANT = 2.0
-_BLOCK = 128
+_FEW_PAIRS = 400
+"""So many pairs of strokes, spread around the ring, give the first shapes."""
 
 
 class FringeModel:
     """Follows `samples`, as (stroke, sample) in time order, while glitches are taken out."""
 
     _shapes: Floats
-    _amplitudes: Singles
 
     def __init__(self, samples: Singles, rank: int) -> None:
         self._samples = samples
         # Any start will do that is not orthogonal to the sky; a fixed one is repeatable.
-        start = np.random.default_rng(0).standard_normal((len(samples), rank), np.float32)
-        self._learn_shapes(start)
+        step = max(1, len(samples) // 2 // _FEW_PAIRS)
+        while step > 1 and (step % 2 == 0 or step % 3 == 0):  # so that it meets every spin angle
+            step -= 1
+        few = samples.reshape(-1, 2, samples.shape[1])[::step].reshape(-1, samples.shape[1])
+        start = np.random.default_rng(0).standard_normal((len(few), rank), np.float32)
+        self._learn_shapes(few, start)
+        self._learn_shapes(few, _orthonormal(self._project(few)))
+        self._amplitudes: Singles | None = None
         self._gain = np.zeros(rank)
 
     def subtract(self, out: Singles) -> None:
-        """Improve the model, and set `out` to the samples less it."""
-        self._learn_shapes(self._amplitudes @ _whitener(self._amplitudes))
+        """Improve the model, and set `out` to the samples minus it."""
+        if self._amplitudes is not None:
+            self._learn_shapes(self._samples, _orthonormal(self._amplitudes))
+        self._amplitudes = self._project(self._samples)
         # Principal axes, so that each amplitude has its own spectrum along the ring.
         amplitudes = self._amplitudes.astype(float)
         axes = np.linalg.eigh(amplitudes.T @ amplitudes)[1]
@@ -44,10 +52,8 @@ class FringeModel:
         gain = np.where(power > _SIGNIFICANT * noise, 1 - noise / np.maximum(power, 1e-300), 0)
         self._gain = gain.mean(axis=1)
         smooth = fft.irfft(modes * gain, len(amplitudes)).T.astype(np.float32)
-        for direction, shapes in enumerate(self._in_time_order()):
-            for start in range(direction, len(out), _BLOCK):
-                block = slice(start, start + _BLOCK, 2)
-                np.subtract(self._samples[block], smooth[block].copy() @ shapes.T, out=out[block])
+        shapes = np.ascontiguousarray(np.swapaxes(self._in_time_order(), 1, 2))
+        _subtract_model(self._samples, np.ascontiguousarray(smooth), shapes, out)
 
     def kept(self, template: Floats) -> Floats:
         """Return the share of a pulse that the model does not absorb, by start in a stroke pair."""
@@ -61,20 +67,40 @@ class FringeModel:
         shapes = self._shapes.astype(np.float32)
         return shapes, shapes[::-1].copy()
 
-    def _learn_shapes(self, weights: NDArray[np.floating]) -> None:
+    def _learn_shapes(self, samples: Singles, weights: Singles) -> None:
         """Take one step of subspace iteration."""
-        forward, reverse = (
-            weights[direction::2].astype(np.float32).T @ self._samples[direction::2]
-            for direction in (0, 1)
-        )
+        forward, reverse = (weights[way::2].T @ samples[way::2] for way in (0, 1))
         self._shapes = np.linalg.qr((forward + reverse[:, ::-1]).T.astype(float))[0]
-        self._amplitudes = np.empty((len(self._samples), self._shapes.shape[1]), np.float32)
+
+    def _project(self, samples: Singles) -> Singles:
+        amplitudes = np.empty((len(samples), self._shapes.shape[1]), np.float32)
         for direction, shapes in enumerate(self._in_time_order()):
-            np.matmul(self._samples[direction::2], shapes, out=self._amplitudes[direction::2])
+            np.matmul(samples[direction::2], shapes, out=amplitudes[direction::2])
+        return amplitudes
 
 
-def _whitener(columns: Singles) -> Floats:
-    """Return the matrix that makes columns orthonormal."""
+@kernel
+def _subtract_model(samples: Singles, amplitudes: Singles, shapes: Singles, out: Singles) -> None:
+    """Subtract (stroke, shape) amplitudes times (direction, shape, sample), four at a time."""
+    rank = amplitudes.shape[1]
+    for stroke in range(len(out)):
+        row, given, own = out[stroke], samples[stroke], shapes[stroke % 2]
+        for i in range(row.size):
+            row[i] = given[i]
+        for k in range(rank - 4, -1, -4):
+            a, b, c, d = amplitudes[stroke, k : k + 4]
+            p, q, r, s = own[k], own[k + 1], own[k + 2], own[k + 3]
+            for i in range(row.size):
+                row[i] -= a * p[i] + b * q[i] + c * r[i] + d * s[i]
+        for k in range(rank % 4):
+            a, p = amplitudes[stroke, k], own[k]
+            for i in range(row.size):
+                row[i] -= a * p[i]
+
+
+def _orthonormal(columns: Singles) -> Singles:
+    """Return orthonormal columns with the same span."""
     wide = columns.astype(float)
     power, axes = np.linalg.eigh(wide.T @ wide)
-    return np.asarray(axes / np.sqrt(np.maximum(power, max(1e-15 * power[-1], 1e-300))))
+    root = np.sqrt(np.maximum(power, max(1e-15 * power[-1], 1e-300)))
+    return np.asarray(wide @ (axes / root), np.float32)

@@ -17,8 +17,10 @@ _MEDIAN_NOISE = 0.45
 """The variance of the median of three, for a variance of 1."""
 _QUIET = 1.5
 """Noise alone seldom gives the detectors' median more local power than this."""
-_UNSHARED = 0.05
+_UNSHARED = 0.1
 """The share of the jitter's power that differs between detectors, by their lags and by Q."""
+_BUMP = 2.0
+"""Noise alone seldom gives the least of four detectors more positive power in seven samples."""
 
 
 class HitSearch:
@@ -40,13 +42,12 @@ class HitSearch:
     def find(self, threshold_sigma: float, score: Singles, jitter: Singles | None) -> None:
         """End a round: improve the template, and fit the hits again. `score` is work space."""
         residual, old = self._residual, self.pulses
-        better = _learn(
-            residual, old, self.template, threshold_sigma * _step_noise(self._by_stroke)
-        )
+        step = 0.0 if old.start.size else _step_noise(self._by_stroke)
+        better = _learn(residual, old, self.template, threshold_sigma * step)
         if not better.any():
             return
         # Photon noise has the detector's lag, so the filter's noise is measured, not derived.
-        filtered = np.correlate(_some_strokes(self._by_stroke).ravel(), better)
+        filtered = finder.filtered(_some_strokes(self._by_stroke).ravel(), better)
         threshold = threshold_sigma * _below_median(filtered)
         # Put the hits back, as far as the fringe model would have left them.
         kept = self._fringes.kept(better)
@@ -72,8 +73,9 @@ class HitSearch:
             dof = length * (1 - rho**2) / (1 + rho**2)
             limit = special.chdtri(dof, _MISFIT_CHANCE) * length / dof * sigma**2
             start = self.pulses.start
-            limit = limit * (1 + _excess_variance(jitter, start))
             suspects = start[finder.misfit(residual, start, length) > limit]
+            # Where jitter stands out, a patch would remove it, and its correction would put it back.
+            suspects = suspects[_excess_variance(jitter, suspects, length) == 0]
         else:
             threshold = 1.2 * threshold_sigma * step
             start = finder.sudden_rises(residual, threshold)
@@ -97,9 +99,15 @@ def subtract_shared(residuals: Singles, signs: Singles, noise: float, jitter: Si
 
     A hit is in one detector, and hardly moves a median. `jitter` gets the local power of the
     median of all four, over that of the noise, or zero where nothing was subtracted.
+
+    On the brightest sky the model misses some of the load, which raises all four detectors at
+    once. The power of such a bump is added to `jitter`, so that it is not taken for four hits.
     """
     samples, reach = residuals.shape[2], 3
     power, scale = np.zeros(samples + 2 * reach, np.float32), np.float32(1 / (28 * noise**2))
+    bump, zero = np.zeros(samples + 2 * reach, np.float32), np.float32(0)
+    quiet, least_bump, per_bump = np.float32(_QUIET), np.float32(_BUMP), np.float32(1 / _UNSHARED)
+    per_variance, median_noise = np.float32(1 / noise**2), np.float32(_MEDIAN_NOISE)
     p, q, r, s = signs
     for stroke in range(residuals.shape[1]):
         w, x, y, z = (
@@ -112,19 +120,26 @@ def subtract_shared(residuals: Singles, signs: Singles, noise: float, jitter: Si
             a, b, c, d = p * w[i], q * x[i], r * y[i], s * z[i]
             middle = max(min(a, b), min(c, d)) + min(max(a, b), max(c, d))
             power[i + reach] = middle * middle * scale
+        for i in range(samples):
+            least = max(min(min(w[i], x[i]), min(y[i], z[i])), zero)
+            bump[i + reach] = least * least * per_variance
         local = jitter[stroke]
         for i in range(samples):
             v = power
             total = v[i] + v[i + 1] + v[i + 2] + v[i + 3] + v[i + 4] + v[i + 5] + v[i + 6]
-            local[i] = total if total > _QUIET else 0
+            local[i] = total if total > quiet else zero
         for i in range(samples):
             if local[i]:
                 a, b, c, d = p * w[i], q * x[i], r * y[i], s * z[i]
-                share = 1 - _MEDIAN_NOISE / local[i]
+                share = 1 - median_noise / local[i]
                 w[i] -= p * share * _median(b, c, d)
                 x[i] -= q * share * _median(a, c, d)
                 y[i] -= r * share * _median(a, b, d)
                 z[i] -= s * share * _median(a, b, c)
+        for i in range(samples):
+            v = bump
+            total = v[i] + v[i + 1] + v[i + 2] + v[i + 3] + v[i + 4] + v[i + 5] + v[i + 6]
+            local[i] += per_bump * total if total > least_bump else zero
 
 
 @kernel
@@ -132,11 +147,12 @@ def _median(a: float, b: float, c: float) -> float:
     return max(min(a, b), min(max(a, b), c))
 
 
-def _excess_variance(jitter: Singles | None, start: Ints) -> Floats:
-    """Return by how much of itself the jitter raises the noise at each start."""
+def _excess_variance(jitter: Singles | None, start: Ints, reach: int = 4) -> Floats:
+    """Return by how much of itself the jitter raises the noise, within reach of each start."""
     if jitter is None:
         return np.zeros(start.size)
-    power = jitter.reshape(-1)[np.minimum(start + 1, jitter.size - 1)].astype(float)
+    places = np.add.outer(np.arange(1, reach + 3, 3), start)
+    power = jitter.reshape(-1).take(places, mode="clip").max(axis=0).astype(float)
     return np.asarray(_MEDIAN_NOISE * (power > 0) + _UNSHARED * power)
 
 
@@ -146,14 +162,15 @@ def _some_strokes(residual: Singles) -> Singles:
 
 def _below_median(values: Singles | Floats) -> float:
     """Return the rms of noise, at least 1, from the side that hits do not reach."""
-    lower, middle = np.quantile(values, [0.1, 0.4])
+    ordered = np.sort(values, axis=None)  # faster than np.quantile
+    lower, middle = ordered[ordered.size // 10], ordered[4 * ordered.size // 10]
     return max(1.0, float((middle - lower) / (special.ndtri(0.4) - special.ndtri(0.1))))
 
 
 def _step_noise(residual: Singles) -> float:
     """Return the rms step between samples over √2, at least 1. Hits barely touch it."""
-    steps = np.diff(_some_strokes(residual))
-    return max(1.0, float(np.median(abs(steps)) / (np.sqrt(2) * _HALF_NORMAL_MEDIAN)))
+    steps = np.sort(abs(np.diff(_some_strokes(residual))), axis=None)
+    return max(1.0, float(steps[steps.size // 2] / (np.sqrt(2) * _HALF_NORMAL_MEDIAN)))
 
 
 def _learn(residual: Singles, pulses: Pulses, template: Floats, threshold: float) -> Floats:

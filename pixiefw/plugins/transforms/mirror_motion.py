@@ -29,6 +29,8 @@ _REACH, _KAISER_BETA = 8, 8.0
 _LEAST_SHIFT, _LARGEST_SHIFT = 0.005, 8.0
 """In samples: what the search can trust, and what can be corrected."""
 _SLOPE_TAPS = 4
+_LOCAL_SAMPLES, _STANDS_OUT = 17, 4.0
+"""Noise gives so many samples this multiple of its variance once in 2e7 times."""
 
 
 def _step_um(observation: Observation) -> float:
@@ -54,6 +56,7 @@ class TransientFit(JointCorrection):
     undoes = Stage.MIRROR
     removes = ("mirror_transient",)
     symmetries = ("direction",)
+    fitted_last = True
 
     @classmethod
     def example(cls, folder: Path) -> dict[str, Any]:
@@ -82,7 +85,8 @@ class TransientFit(JointCorrection):
         pairs_w = observation.power_w.reshape(-1, 2, 2 * half)
         settled_w = pairs_w[:, ::-1, ::-1]
         # The first sample of a stroke remembers the stroke before.
-        slope_w = np.gradient(settled_w, axis=2)[..., 1:half]
+        taps = _slope_taps(observation)
+        slope_w = ndimage.correlate1d(settled_w, np.r_[-taps[::-1], 0, taps])[..., 1:half]
         left_w = (pairs_w - settled_w)[..., 1:half]
         left_w -= left_w.mean(axis=2, keepdims=True)
         # Pairs differ in noise. That of a second difference has six times its variance.
@@ -126,11 +130,23 @@ class TransientFit(JointCorrection):
         for _ in range(10):
             shift = -(size * np.exp(exponent * np.maximum(wanted + shift, 0))).real
             shift = np.clip(shift, -_LARGEST_SHIFT, _LARGEST_SHIFT)
-        reach = min(_REACH + int(abs(shift).max()), samples)
+        reach = min(_REACH + int(abs(shift).max()) + 1, samples - 1) // 2 * 2
         apart = np.arange(-reach, reach + 1)[:, None] - shift
         inside = np.sqrt(np.maximum(1 - (apart / _REACH) ** 2, 0))
         taps = np.sinc(apart) * (special.i0(_KAISER_BETA * inside) - 1)
-        _resample(observation.power_w.reshape(-1, samples), taps / taps.sum(axis=0))
+        # The load changes with time and not with the delay, so its slope must not be shifted.
+        slopes_w = _load_slopes(observation, max(wanted.size, samples // 8, 2))
+        for power_w in observation.power_w:
+            _resample(power_w, taps / taps.sum(axis=0), slopes_w, shift)
+
+
+def _load_slopes(observation: Observation, count: int) -> Floats:
+    """Return the load's change per sample at the start of each stroke, if the fringes cancel."""
+    power_w, detectors = observation.power_w, set(observation.detectors)
+    if any(len(detectors & pair) == 1 for pair in ({"Lx", "Ry"}, {"Ly", "Rx"})):
+        return np.zeros(power_w.shape[1])
+    ramp = np.arange(count) - (count - 1) / 2
+    return np.asarray((power_w[:, :, :count] @ (ramp / (ramp @ ramp))).mean(axis=0))
 
 
 class JitterCorrection(Correction):
@@ -166,7 +182,22 @@ class JitterCorrection(Correction):
         variance = np.mean((pairs_m[:: max(1, len(pairs_m) // 64)] - mean_m) ** 2)
         weight = max(0.0, 1 - (1e-9 * self.noise_nm) ** 2 / max(variance, 1e-300))
         taps = _slope_taps(observation) * weight * 1e6 / _step_um(observation)
-        _subtract_slope(observation.power_w, reading_m, mean_m, taps)
+        repeated_m = _repeated(mean_m, variance / len(pairs_m))
+        _subtract_slope(observation.power_w, reading_m, repeated_m, taps)
+
+
+def _repeated(mean_m: Floats, variance: float) -> Floats:
+    """Return the part of the mean reading, as (direction, sample), that is not jitter.
+
+    That is a straight line, and whatever stands out from it, such as the ringing. The plain mean
+    would also hold the mean of the jitter, which would then stay in the scan's mean spectrum.
+    """
+    samples = mean_m.shape[1]
+    line = np.vander(np.linspace(-1, 1, samples), 2)
+    settled = slice(samples // 3, None)
+    line_m = (line @ np.linalg.lstsq(line[settled], mean_m[:, settled].T)[0]).T
+    power = ndimage.uniform_filter1d((mean_m - line_m) ** 2, _LOCAL_SAMPLES)
+    return np.where(power > _STANDS_OUT * variance, mean_m, line_m)
 
 
 def _slope_taps(observation: Observation) -> Floats:
@@ -180,29 +211,30 @@ def _slope_taps(observation: Observation) -> Floats:
 
 @kernel
 def _pad(stroke_w: Floats, reach: int, out_w: Floats) -> None:
-    """Copy a stroke's start, continued at both ends as the mirror continues: by turning back."""
+    """Copy a stroke's start, continued beyond both ends with the slope that it has there."""
     count = min(stroke_w.size, out_w.size - reach)
     for i in range(count):
         out_w[np.uint64(reach + i)] = stroke_w[i]
     for i in range(reach):
-        out_w[reach - 1 - i] = stroke_w[i]
+        out_w[reach - 1 - i] = 2 * stroke_w[0] - stroke_w[i + 1]
     for i in range(out_w.size - reach - count):
-        out_w[reach + count + i] = stroke_w[count - 1 - i]
+        out_w[reach + count + i] = 2 * stroke_w[count - 1] - stroke_w[count - 2 - i]
 
 
 @kernel
-def _resample(strokes_w: Floats, taps: Floats) -> None:
-    """Replace the first samples of each stroke by sums with (tap, sample) weights."""
+def _resample(strokes_w: Floats, taps: Floats, slopes_w: Floats, shift: Floats) -> None:
+    """Replace the start of each stroke by sums with (tap, sample) weights, minus slope · shift."""
     count, length = taps.shape
     padded_w = np.empty(length + count - 1)
-    for stroke_w in strokes_w:
-        _pad(stroke_w, count // 2, padded_w)
+    for stroke in range(len(strokes_w)):
+        out_w, slope_w = strokes_w[stroke], slopes_w[stroke]
+        _pad(out_w, count // 2, padded_w)
         for i in range(length):
-            stroke_w[i] = taps[0, i] * padded_w[i]
-        for tap in range(1, count, 2):
-            a, b, source_w = taps[tap], taps[tap + 1], padded_w[tap:]
+            out_w[i] = taps[0, i] * padded_w[i] - slope_w * shift[i]
+        for tap in range(1, count, 4):
+            a, b, c, d, x = taps[tap], taps[tap + 1], taps[tap + 2], taps[tap + 3], padded_w[tap:]
             for i in range(length):
-                stroke_w[i] += a[i] * source_w[i] + b[i] * source_w[i + 1]
+                out_w[i] += a[i] * x[i] + b[i] * x[i + 1] + c[i] * x[i + 2] + d[i] * x[i + 3]
 
 
 @kernel

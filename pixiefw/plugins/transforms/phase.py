@@ -106,6 +106,9 @@ class TimeConstantFit(JointCorrection):
             lags = fit.lag_s.values * observation.setup.sample_rate_hz
             for power_w, lag in zip(observation.power_w, lags, strict=True):
                 _advance(power_w.reshape(-1), lag)
+                # What came before a scan, or before a mean stroke, is not known.
+                starts_w = power_w[::2] if observation.averaged else power_w[:1]
+                starts_w[:, 0] = 2 * starts_w[:, 1] - starts_w[:, 2]
 
     def with_derived(self, fit: xr.Dataset, setup: Setup) -> xr.Dataset:
         """Add the time constants, from lag = α/(1 − α) samples."""
@@ -126,7 +129,7 @@ class TimeConstantFit(JointCorrection):
 
 @kernel
 def _advance(samples_w: Floats, lag: float) -> None:
-    """Set xₙ = yₙ + lag (yₙ − yₙ₋₁). The first sample, at the window's edge, is kept."""
+    """Set xₙ = yₙ + lag (yₙ − yₙ₋₁)."""
     before_w = samples_w[0]
     for i in range(samples_w.size):
         now_w = samples_w[i]

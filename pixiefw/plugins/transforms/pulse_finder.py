@@ -84,44 +84,67 @@ def find(
     overlap = np.correlate(template, template, "full")[length - 1 :]
     limit = (threshold * np.sqrt(kept)).astype(np.float32)
     taps, lowest = template.astype(np.float32), limit.min()
+    above, count = np.empty(score.size + 1, np.int32), 0
     for offset in range(0, residual.size, _BLOCK):
-        _filter(residual[offset:], taps, score[offset : offset + _BLOCK])
-    starts, amplitudes = np.empty(_BLOCK, np.int64), np.empty(_BLOCK)
-    count = i = 0
-    while i < score.size:
-        i = _next_above(score, i, lowest)
-        if i < score.size:
-            low = high = i
-            while i < min(score.size, high + length):
-                if score[i] > lowest:
-                    high = i
-                i += 1
-            if count + _MOST_IN_A_PILE > starts.size:
-                starts, amplitudes = np.append(starts, starts), np.append(amplitudes, amplitudes)
-            room = slice(count, count + _MOST_IN_A_PILE)
+        block = score[offset : offset + _BLOCK]
+        _filter(residual[offset:], taps, block)
+        count = _list_above(block, lowest, offset, above, count)
+    starts, amplitudes = np.empty(count + _MOST_IN_A_PILE, np.int64), np.empty(count + _MOST_IN_A_PILE)
+    found = first = 0
+    while first < count:
+        last = first
+        while last + 1 < count and above[last + 1] < above[last] + length:
+            last += 1
+        low, high = above[first], above[last]
+        best = low
+        for i in range(low + 1, high + 1):
+            best = i if score[i] > score[best] else best
+        # Most piles are one pulse, which leaves nothing above the lowest limit.
+        alone, size = True, score[best]
+        for i in range(low, high + 1):
+            apart = abs(i - best)
+            alone &= score[i] - (size * overlap[apart] if apart < length else 0.0) <= lowest
+        if not alone:
+            room = slice(found, found + min(_MOST_IN_A_PILE, last + 1 - first))
             pile = score[low : high + 1]
-            count += _fit_pile(pile, low, overlap, limit, starts[room], amplitudes[room])
-    real = amplitudes[:count] > 0
-    return Pulses(starts[:count][real], amplitudes[:count][real])
+            found += _fit_pile(pile, low, overlap, limit, starts[room], amplitudes[room])
+        elif size > limit[best % limit.size]:
+            starts[found], amplitudes[found], found = best, size, found + 1
+        first = last + 1
+    real = amplitudes[:found] > 0
+    return Pulses(starts[:found][real], amplitudes[:found][real])
+
+
+def filtered(samples: Singles, template: Floats) -> Singles:
+    """Return the matched filter's output, wherever the whole template fits."""
+    out = np.empty(samples.size - template.size + 1, np.float32)
+    _filter(samples, template.astype(np.float32), out)
+    return out
 
 
 @kernel
-def _next_above(score: Singles, i: int, level: float) -> int:
-    while i < score.size and score[np.uint64(i)] <= level:
-        i += 1
-    return i
+def _list_above(
+    score: Singles, level: float, offset: int, out: NDArray[np.int32], count: int
+) -> int:
+    """Append the places of scores above a level to the first `count` of `out`; return the count."""
+    end = np.uint64(count)
+    for i in range(score.size):
+        out[end] = offset + i  # without a branch, which would often be mispredicted
+        end += np.uint64(score[i] > level)
+    return np.int64(end)
 
 
 @kernel
 def _filter(samples: Singles, taps: Singles, out: Singles) -> None:
-    """Correlate samples with taps, four taps to each pass over `out`."""
-    out[:] = 0
-    whole = taps.size // 4 * 4 if samples.size >= out.size + taps.size else 0
-    for k in range(0, whole, 4):
-        a, b, c, d = taps[k], taps[k + 1], taps[k + 2], taps[k + 3]
+    """Correlate samples with taps, five taps to each pass over `out`."""
+    for i in range(out.size):
+        out[i] = 0
+    whole = taps.size // 5 * 5 if samples.size >= out.size + taps.size - 1 else 0
+    for k in range(0, whole, 5):
+        a, b, c, d, e = taps[k], taps[k + 1], taps[k + 2], taps[k + 3], taps[k + 4]
         x = samples[k:]
         for i in range(out.size):
-            out[i] += a * x[i] + b * x[i + 1] + c * x[i + 2] + d * x[i + 3]
+            out[i] += a * x[i] + b * x[i + 1] + c * x[i + 2] + d * x[i + 3] + e * x[i + 4]
     for k in range(whole, taps.size):
         a, x = taps[k], samples[k : k + out.size]
         for i in range(x.size):
