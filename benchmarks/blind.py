@@ -40,13 +40,13 @@ def blind_config(seed, scans, coarse):
     gain, tilt = rng.normal(0, 0.01, (2, 4))
     side, side_tilt = rng.normal(0, 1e-3, (2, 2))
     beams = rng.normal(0, 70, (2, 2))
-    faster = 4 if coarse else 1  # the ringing keeps its share of a stroke
+    faster = 3 if coarse else 1  # the ringing must still die out before the white-light fringe
     truth = {
         "time_constant_fit/tau_s": rng.uniform(0.005, 0.009, 4),
         "nonlinearity_fit/coefficient": rng.uniform(-0.0015, -0.0005, 4),
         "phase_fit/delay_um": rng.uniform(-10, 10),
         "transient_fit/amplitude_um": rng.uniform(5, 15),
-        "transient_fit/frequency_hz": rng.uniform(8, 12) * faster,
+        "transient_fit/frequency_hz": rng.uniform(8, 12) * np.sqrt(faster),
         "transient_fit/decay_s": rng.uniform(0.07, 0.13) / faster,
         "beam_offset_fit/offset_arcsec": beams,
     }
@@ -70,9 +70,8 @@ def blind_config(seed, scans, coarse):
             "distortion_channel_ghz": CO_GHZ / 3,
             "polarization_channel_ghz": CO_GHZ / 2,
         }
-        config |= {"source": {"lmax": 12}, "map": {"nside": 8}, "jackknives": []}
-        change(effects, "small_scale_anisotropy", lmin=13, lmax=40, scale=0.1)
-        change(config["transforms"], "cosmic_ray_cleaning", shapes=12)
+        config |= {"source": {"lmax": 6}, "map": {"nside": 8}, "jackknives": []}
+        change(effects, "small_scale_anisotropy", lmin=7, lmax=20, scale=0.1)
 
     def curves(ghz):
         epsilon = (1 + gain[:, None]) * np.exp(np.outer(tilt, ghz / 1e3))

@@ -85,12 +85,6 @@ class Folder:
             sums_w = np.zeros((detectors, _CLASSES, 2 * samples))
             pairs_w = power_w.reshape(detectors, -1, 2 * samples)
             _add_by_class(pairs_w, self._classes, sums_w)
-            # At first the detectors still settle from the load of the scan before. Those samples
-            # are taken from one spin later, at the level of their own stroke.
-            count = samples // 8
-            later_w = pairs_w[:, self._setup.mission.strokes_per_spin // 2, : count + 1]
-            change_w = later_w - pairs_w[:, 0, : count + 1]
-            sums_w[:, self._classes[0], :count] += change_w[:, :-1] - change_w[:, -1:]
             return sums_w.reshape(detectors, _CLASSES, 2, samples)
         angle = 2 * Timeline(self._setup, self._plan, self._setup.stroke_position).one_spin_rad
         one_spin_w = power_w.reshape(detectors, -1, *angle.shape).sum(axis=1)

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from pydantic import Field
 from scipy import ndimage, special
 
@@ -130,14 +130,39 @@ class TransientFit(JointCorrection):
         for _ in range(10):
             shift = -(size * np.exp(exponent * np.maximum(wanted + shift, 0))).real
             shift = np.clip(shift, -_LARGEST_SHIFT, _LARGEST_SHIFT)
-        reach = min(_REACH + int(abs(shift).max()) + 1, samples - 1) // 2 * 2
-        apart = np.arange(-reach, reach + 1)[:, None] - shift
-        inside = np.sqrt(np.maximum(1 - (apart / _REACH) ** 2, 0))
-        taps = np.sinc(apart) * (special.i0(_KAISER_BETA * inside) - 1)
+        taps = _shift_taps(shift, samples)
         # The load changes with time and not with the delay, so its slope must not be shifted.
         slopes_w = _load_slopes(observation, max(wanted.size, samples // 8, 2))
         for power_w in observation.power_w:
-            _resample(power_w, taps / taps.sum(axis=0), slopes_w, shift)
+            _resample(power_w, taps, slopes_w, shift)
+
+
+def _shift_taps(shift: Floats, samples: int) -> Floats:
+    """Return the (tap, sample) weights that interpolate to each sample plus its shift.
+
+    They are a tapered sinc. The first samples lack earlier neighbours, so they take the best
+    linear prediction from those that exist: with the covariance K of fringes at the distances Δ,
+
+        weights = identity + (K(Δ) + noise)⁻¹ [K(Δ − shift) − K(Δ)]
+    """
+    reach = min(_REACH + int(abs(shift).max()) + 1, samples - 1) // 2 * 2
+    offsets = np.arange(-reach, reach + 1)
+    apart = offsets[:, None] - shift
+    inside = np.sqrt(np.maximum(1 - (apart / _REACH) ** 2, 0))
+    taps = np.sinc(apart) * (special.i0(_KAISER_BETA * inside) - 1)
+    head = min(reach, shift.size)
+    exists = offsets >= -np.arange(head)[:, None]
+    covariance = _fringe_covariance(offsets[:, None] - offsets) * exists[:, None] * exists[..., None]
+    change = (_fringe_covariance(apart.T[:head]) - _fringe_covariance(offsets)) * exists
+    predicted = np.linalg.solve(covariance + np.eye(offsets.size), change[..., None])[..., 0]
+    taps[:, :head] = (predicted + (offsets == 0)).T
+    return np.asarray(taps / taps.sum(axis=0))
+
+
+def _fringe_covariance(apart: NDArray[Any]) -> Floats:
+    """Return it in units of the noise, for a spectrum that falls in steps towards Nyquist."""
+    steps = ((0.25, 1e6), (0.5, 1e5), (0.7, 1e3))
+    return np.asarray(sum(power * np.sinc(band * apart) for band, power in steps))
 
 
 def _load_slopes(observation: Observation, count: int) -> Floats:

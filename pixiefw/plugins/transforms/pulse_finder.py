@@ -127,10 +127,16 @@ def _list_above(
     score: Singles, level: float, offset: int, out: NDArray[np.int32], count: int
 ) -> int:
     """Append the places of scores above a level to the first `count` of `out`; return the count."""
-    end = np.uint64(count)
-    for i in range(score.size):
-        out[end] = offset + i  # without a branch, which would often be mispredicted
-        end += np.uint64(score[i] > level)
+    end, run = np.uint64(count), np.uint64(16)
+    for first in range(0, score.size, 16):
+        start, any_above = np.uint64(first), first + 16 > score.size
+        if not any_above:
+            for i in range(run):
+                any_above |= score[start + np.uint64(i)] > level
+        if any_above:
+            for i in range(first, min(first + 16, score.size)):
+                out[end] = offset + i  # without a branch, which would often be mispredicted
+                end += np.uint64(score[i] > level)
     return np.int64(end)
 
 
