@@ -194,7 +194,6 @@ def test_a_budgets_lines_are_their_closed_forms():
         "budget": {"lmax": 15, "together": False, "minutes": 0.2},
         "effects": [
             {"type": "mirror_jitter"},
-            {"type": "cosmic_ray_residual_model"},
             {"type": "thermometry"},
         ],
     }
@@ -206,7 +205,6 @@ def test_a_budgets_lines_are_their_closed_forms():
     )
     expected = [
         budget_predictions.jitter(band),
-        budget_predictions.residual(band),
         budget_predictions.thermometry(budget, ghz),
     ]
     assert (error < found / 2).all()

@@ -26,7 +26,6 @@ from pixiefw.studies.paper import missions
 from pixiefw.studies.paper.claims.sky_power import tophat
 from pixiefw.studies.paper.missions import Table, rms
 
-_JOULES_PER_KEV = 1.602176634e-16
 _NSIDE = 16
 
 
@@ -48,18 +47,6 @@ def _channels(budget: xr.Dataset) -> tuple[Channels, Any]:
     tables = {key: _config(budget)[key] for key in ("instrument", "mission")}
     channels = missions.channels(missions.whole(**tables), "distortion")
     return channels, np.rint(budget.frequency.values / channels.width_ghz).astype(int)
-
-
-def residual(budget: xr.Dataset) -> float:
-    """Return the shot noise √(2·rate)·|p(f)| of the paper's pulse p = A·exp(−t/τ)·sin(πt/τ)."""
-    hits, (channels, index) = _effect(budget, "cosmic_ray_residual_model"), _channels(budget)
-    area_j = hits["energy_kev"] * _JOULES_PER_KEV
-    area_j *= np.sqrt(2 * hits["power_share"] * (1 + np.pi**-2))
-    # The pulses are sampled with no filter, so their power above the sample rate aliases.
-    aliases_hz = channels.setup.sample_rate_hz * np.arange(-20, 21)[:, None]
-    omega_tau = 2 * np.pi * (index / channels.setup.mission.stroke_s + aliases_hz) * hits["tau_s"]
-    pulse_j = np.linalg.norm(area_j * np.pi / ((1 + 1j * omega_tau) ** 2 + np.pi**2), axis=0)
-    return float(np.sqrt(2 * hits["rate_hz"]) * rms(pulse_j) / _nep_w_rthz(budget))
 
 
 def thermometry(budget: xr.Dataset, band_ghz: slice) -> float:

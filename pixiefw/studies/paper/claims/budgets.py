@@ -28,7 +28,7 @@ from pixiefw.studies.paper.verdicts import (
 _PARTS = {24: "spectrum", 25: "bb"}
 NEEDS = {
     24: (
-        *("cosmic_ray_residual_model", "cosmic_ray", "mirror_jitter", "optics_emission"),
+        *("cosmic_ray", "mirror_jitter", "optics_emission"),
         *("periodic", "spin_gain", "gain_drift", "stray_light", "thermometry"),
     ),
     25: ("one_over_f", "beam_offset", "periodic", "spin_gain"),
@@ -108,10 +108,10 @@ def distortions(budget: xr.Dataset) -> list[Finding]:
     """Values are amplitudes over the noise of the mean spectrum, as the rms from 30 to 600 GHz.
 
     Only the paper's terms are compared, and only those that it corrects are corrected. The
-    noise of the fits is a line of its own in the budget, and is not in these rows.
+    noise of the fits is a line of its own in the budget, and is not in these rows. The paper's
+    model of cleaned cosmic rays is in claim 11.
     """
     band = budget.sel(frequency=_BAND_GHZ)
-    model = Why("a residual with 1% of the power leaves that much", predictions.residual(band))
     steep = Why(
         "dust and CIB make steep fringes (claim 18), and all detectors share the jitter",
         predictions.jitter(band),
@@ -126,7 +126,6 @@ def distortions(budget: xr.Dataset) -> list[Finding]:
         return _finding(budget, quantity, _in_band(budget, term), paper, why=why)
 
     return [
-        row("Cosmic rays, the paper's residual", "cosmic_ray_residual_model", small, model),
         row("Cosmic rays, found and subtracted", "cosmic_ray", small),
         row("Jitter", "mirror_jitter", small, steep),
         _finding(
