@@ -186,6 +186,7 @@ class MonopoleFit:
         self._templates = [*signals, *varying, *others]
         solution = Solution(self._templates, data, whiten)
         self._require_measured(solution.fit)
+        self._linear = len(self._templates)
         sigma = np.sqrt(np.diag(solution.fit.covariance(noise, solution.widths)))
         start = self._count + self._used
         for expansion, own in zip(expansions, each, strict=True):
@@ -222,9 +223,11 @@ class MonopoleFit:
         if self._used:
             return ""
         problem, variation = self._problem, self._variation
-        # A prior is about the mean alone, so the weights for this test use none.
+        # A prior is about the mean alone, so the weights for this test use none. The limits on
+        # the second-order terms stay, since they are what makes the model one of single spectra.
         spectra = np.array([template.spectrum for template in self._templates])
-        free = LinearFit(spectra, np.full(len(spectra), np.inf), self._whiten)
+        widths = np.where(np.arange(len(spectra)) < self._linear, np.inf, self._solution.widths)
+        free = LinearFit(spectra, widths, self._whiten)
         for name, weights, measured in zip(
             problem.signals, free.weights, free.measured, strict=False
         ):

@@ -6,17 +6,16 @@ from math import prod
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import least_squares
 
 from pixiefw.core.base.arrays import Floats
 from pixiefw.core.base.spectrum import Spectrum
 from pixiefw.estimation.foregrounds import AMPLITUDE, Foreground, Term
 from pixiefw.estimation.linear import LinearFit
+from pixiefw.estimation.search import minimum
 
 Response = Callable[[Spectrum], Floats]
 CAUTION = 10.0
 """That of a `Prior` which the user did not give."""
-_MOST_EVALUATIONS = 100
 
 
 class Prior(NamedTuple):
@@ -130,16 +129,15 @@ def refitted(
         solution = trial(point)[1]
         return np.concatenate([solution.fit.residual(solution.data), (point - means) / widths])
 
-    best = least_squares(
-        residual,
-        [e.foreground.value(name) for e, name in unknowns],
-        bounds=([r.low for r in ranges], [r.high for r in ranges]),
-        x_scale=[r.spread for r in ranges],
-        diff_step=1e-6,
-        ftol=1e-5,
-        max_nfev=_MOST_EVALUATIONS,
-    )
-    moved, solution = trial(best.x)
+    start = np.array([e.foreground.value(name) for e, name in unknowns])
+    low, high, spread = np.transpose([(r.low, r.high, r.spread) for r in ranges])
+    best = minimum(residual, start, low, high, spread)
+    if len(moving) > 1:
+        # Two greybodies have a second minimum, in which the other one is the warmer.
+        mirrored = np.clip(start - np.clip(best - start, -spread, spread), low, high)
+        other = minimum(residual, mirrored, low, high, spread)
+        best = min(best, other, key=lambda point: float(np.sum(residual(point) ** 2)))
+    moved, solution = trial(best)
     result = list(expansions)
     for i, expansion, amplitude in zip(moving, moved, solution.values, strict=False):
         result[i] = replace(expansion, amplitude=float(amplitude))

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 
 import ducc0
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 
 from pixiefw.api import CannotEstimate, Cube, Floats, blackbody_slope, least_variance_weights
 
 _REGION_NSIDE = 4
 _MOST_NOISE_MAPS = 16
 _RANK_TOLERANCE = 1e-9
+_LEAST_SHARE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +56,10 @@ def clean(
     filters = np.vstack([weights, _blind_filters([cmb, *templates], covariance)])
     maps = np.stack([filters @ cube.read(name, band) for name in "QU"], axis=1)
     chi2, regions = _chi2(maps[1:], cube.time_s * (used > 0), cube.nside)
+    # A ring holds one value in each spin, so with few spins a region has less than white noise.
+    # Most filters see only noise, and their median measures by how much.
+    if chi2.size:
+        chi2 /= np.clip(np.median(chi2) / special.chdtri(2 * regions, 0.5), _LEAST_SHARE, 1)
     quietest = 1 + np.argsort(chi2)[:_MOST_NOISE_MAPS]
     return Cleaned(
         np.pad(weights, (band.start, cube.channels.frequency_ghz.size - band.stop)),

@@ -1,0 +1,158 @@
+"""The estimator of μ and y, on cubes made here from closed forms."""
+
+from dataclasses import replace
+
+import healpy as hp
+import numpy as np
+import pytest
+from pydantic import ValidationError
+
+import pixiefw
+from pixiefw.api import CannotEstimate, Channels, Cube, Spectrum
+from pixiefw.plugins.estimators.distortions import Distortions
+
+NSIDE = 4
+CHANNELS = Channels(
+    pixiefw.load_config(
+        {"seed": 1, "instrument": {"samples_per_stroke": 256, "passband": {"high_ghz": 2300}}}
+    ).setup(),
+    "distortion",
+)
+GHZ = CHANNELS.frequency_ghz
+THETA, PHI = hp.pix2ang(NSIDE, np.arange(12 * NSIDE**2))
+SINE_B = np.cos(hp.Rotator(coord="EG")(THETA, PHI)[0])
+TIME_S = 3e7 / np.sin(THETA) / np.sum(1 / np.sin(THETA))
+DEPTH = 5000.0 * (GHZ > 0)
+_POWER, _MODES = np.linalg.eigh(CHANNELS.correlation())
+ROOT = DEPTH[:, None] * _MODES * np.sqrt(_POWER.clip(0))
+H_OVER_K = 0.0479924307  # K/GHz
+
+
+def planck(ghz, kelvin, mu=0.0):
+    return 1474.49946 * ghz**3 / np.expm1(H_OVER_K * ghz / kelvin + mu)
+
+
+def cmb(mu=0.0, y=0.0, delta_t_k=0.0):
+    """A Bose–Einstein spectrum with the blackbody's number of photons, plus Compton y."""
+
+    def curve(ghz):
+        x = H_OVER_K * ghz / 2.725
+        compton = planck(ghz, 2.725) * x / -np.expm1(-x) * (x / np.tanh(x / 2) - 4)
+        kelvin = (2.725 + delta_t_k) * (1 + 0.456144 * mu)
+        return planck(ghz, kelvin, mu) - planck(ghz, 2.725) + y * compton
+
+    return CHANNELS.response(curve)[:, None]
+
+
+def galaxy(scatter):
+    """Dust and synchrotron with their own spectrum in each pixel, and a uniform background."""
+    columns = []
+    draws = np.random.default_rng(0).normal(size=(THETA.size, 5))
+    for sine, (a, b, c, d, e) in zip(SINE_B, draws, strict=True):
+        beta, kelvin = 1.55 + 0.04 * scatter * a, 20 + 1.5 * scatter * b
+        index, disc = -1 + 0.06 * scatter * c, 1 / (abs(sine) + 0.03)
+
+        def curve(ghz, beta=beta, kelvin=kelvin, index=index, disc=disc, d=d, e=e):
+            dust = 1e-5 * np.exp(d / 2) * (ghz / 353) ** beta * planck(ghz, kelvin)
+            synchrotron = 60 * np.exp(e / 2) * (ghz / 100) ** index
+            return disc * (dust + synchrotron) + 3e-6 * (ghz / 353) ** 0.7 * planck(ghz, 18.0)
+
+        columns.append(CHANNELS.response(curve))
+    return np.transpose(columns)
+
+
+@pytest.fixture(scope="module")
+def varying():
+    return galaxy(scatter=1)
+
+
+@pytest.fixture(scope="module")
+def simple():
+    return galaxy(scatter=0)
+
+
+def cubes(sky, seed=None, **changes):
+    if seed is not None:
+        draws = np.random.default_rng(seed).normal(size=(GHZ.size, THETA.size))
+        sky = sky + ROOT @ draws / np.sqrt(TIME_S)
+    return {"distortion": replace(Cube(CHANNELS, {"I": sky}, TIME_S, {"I": DEPTH}), **changes)}
+
+
+def test_mu_and_y_come_back_with_their_errors_when_the_spectra_vary(varying):
+    truths = np.random.default_rng(1).uniform(-1e-5, 1e-5, (20, 2))
+    found = [Distortions().estimate(cubes(varying + cmb(*t), i)) for i, t in enumerate(truths)]
+    sigma = np.array([one.sigma[:2] for one in found])
+    pulls = ([one.value[:2] for one in found] - truths) / sigma
+    assert not any(one.rejection for one in found)
+    assert (abs(pulls.mean(axis=0)) < 0.7).all()
+    assert pulls.std(axis=0) == pytest.approx([1, 1], abs=0.45)
+    assert sigma[:, 0].max() < 1e-6
+    assert np.mean([one.chi2 / one.dof for one in found]) == pytest.approx(1, abs=0.12)
+
+
+@pytest.mark.parametrize("model", ["greybody", "linear"])
+def test_one_greybody_is_rejected_when_the_spectra_vary(varying, model):
+    assert Distortions(model=model).estimate(cubes(varying, 0)).rejection
+
+
+@pytest.mark.parametrize("model", ["pixels", "moments", "greybody"])
+def test_each_model_fits_a_galaxy_of_one_spectrum(simple, model):
+    found = Distortions(model=model).estimate(cubes(simple + cmb(2e-5, 3e-6), 1))
+    assert not found.rejection
+    assert (abs(found.value[:2] - [2e-5, 3e-6]) < 3 * found.sigma[:2]).all()
+    details = found.details
+    assert np.mean((details["residual"] / details["noise"]) ** 2) == pytest.approx(1, abs=0.5)
+
+
+def test_a_warmer_blackbody_is_no_distortion(simple):
+    found = Distortions().estimate(cubes(simple + cmb(delta_t_k=0.05)))
+    assert found.value[2] == pytest.approx(0.05, abs=1e-6)
+    assert (abs(found.value[:2]) < 0.5 * found.sigma[:2]).all()
+
+
+def test_an_unknown_uniform_spectrum_rejects_the_fit_until_it_is_fitted(simple):
+    bump = Spectrum(lambda ghz: 100 * np.exp(-(((ghz - 300) / 30) ** 2)))
+    sky = cubes(simple + CHANNELS.response(bump)[:, None], 2)
+    assert "does not fit the data" in Distortions().estimate(sky).rejection
+    assert not Distortions().with_templates([bump]).estimate(sky).rejection
+
+
+def test_a_mask_leaves_its_pixels_out_of_the_mean(tmp_path):
+    north = SINE_B > 0
+    keep = hp.pix2vec(16, np.arange(3072))[2] < 0
+    hp.write_map(path := tmp_path / "south.fits", 1.0 * keep, coord="G", dtype=float)
+    sky, plain = cubes(cmb(y=1e-5) * north), {"model": "linear", "foregrounds": {}}
+    assert Distortions(**plain).estimate(sky).value[1] == pytest.approx(5e-6, rel=0.02)
+    assert abs(Distortions(**plain, mask=path).estimate(sky).value[1]) < 1e-12
+
+
+@pytest.mark.parametrize(
+    ("changes", "options", "message"),
+    [
+        ({"time_s": TIME_S * (abs(SINE_B) < 0.3)}, {}, "no pixel that was seen lies outside"),
+        ({"time_s": TIME_S * (THETA < 0.3)}, {}, "4 regions of the sky are too few"),
+        ({"depth": {"I": 0 * DEPTH}}, {}, "states no noise"),
+        ({"maps": {"I": np.full((GHZ.size, THETA.size), np.nan)}}, {}, "not finite"),
+        ({}, {"min_ghz": 3000}, "no channel"),
+        ({}, {"model": "linear", "max_ghz": 120}, "6 channels cannot tell mu"),
+    ],
+)
+def test_a_cube_that_cannot_give_mu_says_why(simple, changes, options, message):
+    with pytest.raises(CannotEstimate, match=message):
+        Distortions(**options).estimate(cubes(simple, **changes))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"foregrounds": {"dusk": []}}, "no foreground 'dusk'"),
+        ({"foregrounds": {"dust": ["index"]}}, "has no number 'index'"),
+        ({"foregrounds": {"dust": {"values": {"beta": 9}}}}, "between -1 and 5"),
+        ({"priors": {"dust": {"beta": (1.5, 0.1)}}}, "there is no foreground 'dust'"),
+        ({"priors": {"co": {"beta": (1.5, 0.1)}}}, "'beta' is not free"),
+        ({"min_ghz": 300, "max_ghz": 200}, "must be above"),
+    ],
+)
+def test_wrong_options_are_named(options, message):
+    with pytest.raises(ValidationError, match=message):
+        Distortions(**options)
