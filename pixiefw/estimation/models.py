@@ -22,6 +22,7 @@ class ForegroundModel:
     refit: bool = False
     wide_priors: bool = False
     """Whether each parameter gets a wide prior, which keeps a fit of few channels finite."""
+    gain_error: float = 0.0
 
     def completed(self, foreground: Foreground) -> Foreground:
         """Return a foreground with the model's choices where it has none."""
@@ -61,8 +62,8 @@ _SYNCHROTRON = Foreground(kind="synchrotron", free=("index",), order=2, refit=Fa
 _UNIFORM = (_CIB, _SYNCHROTRON, _ZODIACAL, *_plain("co", "cii", "relativistic_y"))
 _GALACTIC = (Foreground(kind="dust", free=_GREY, order=4), *_plain("free_free", "spinning_dust"))
 MODELS: dict[ModelName, ForegroundModel] = {
-    "pixels": ForegroundModel(_UNIFORM, refit=True, wide_priors=True),
-    "moments": ForegroundModel((*_GALACTIC, *_UNIFORM), order=2, wide_priors=True),
+    "pixels": ForegroundModel(_UNIFORM, refit=True, wide_priors=True, gain_error=1e-4),
+    "moments": ForegroundModel((*_GALACTIC, *_UNIFORM), order=2, wide_priors=True, gain_error=1e-4),
     "greybody": ForegroundModel(_ONE_OF_EACH, refit=True),
     "linear": ForegroundModel(_ONE_OF_EACH),
 }

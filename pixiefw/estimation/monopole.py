@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
+from numpy.polynomial.legendre import legvander
 
 from pixiefw.core.base.arrays import Floats
 from pixiefw.core.base.spectrum import REFERENCE_K, Spectrum, blackbody_excess, blackbody_slope
@@ -24,8 +25,9 @@ from pixiefw.estimation.terms import (
 from pixiefw.estimation.variation import Variation
 
 TEMPERATURE = "delta_t_k"
-_NOISY_COEFFICIENT = 1.0
-"""With this coefficient, a template of the variation brings as much noise as the mean has."""
+_WIDEST_PRIOR = 4.0
+"""On the coefficient of a template of the variation. At 1 it brings as much noise as the mean."""
+_GAIN_DEGREE = 3
 _SPARE_REGIONS = 3
 _SIGNIFICANT = 4.0
 _LINEAR_K = 1e-5
@@ -48,6 +50,8 @@ class Problem:
     further: Sequence[Floats]
     """Other spectra of free amplitude."""
     uses_variation: bool
+    gain_error: float
+    """The rms of each term of a smooth error of the gain."""
 
 
 class MonopoleFit:
@@ -177,30 +181,50 @@ class MonopoleFit:
 
     def _solve_at(self, signals: list[Template], data: Floats, noise: Floats) -> None:
         problem, whiten = self._problem, self._whiten
+        # Step 1: move the foregrounds to their best spectral parameters.
         further = list(map(Template, problem.further))
-        varying = self._varying(self._plausible)[0]
+        varying = self._varying(list(map(Template, self._plausible)))[0]
         expansions = refitted(problem.expansions, [*signals, *varying, *further], data, whiten)
+        # Step 2: fit their expansions, to learn how large the terms of second order can be.
         each = [expansion.templates() for expansion in expansions]
         others = [*(template for own in each for template in own), *further]
-        varying, self._filter = self._varying(np.array([t.spectrum for t in (*signals, *others)]))
-        self._templates = [*signals, *varying, *others]
+        self._templates = [*signals, *self._varying([*signals, *others])[0], *others]
+        self._linear = len(self._templates)
         solution = Solution(self._templates, data, whiten)
         self._require_measured(solution.fit)
-        self._linear = len(self._templates)
         sigma = np.sqrt(np.diag(solution.fit.covariance(noise, solution.widths)))
+        # Step 3: fit again with those terms.
         start = self._count + self._used
+        others += self._gain_errors(solution.values[start:], others)
         for expansion, own in zip(expansions, each, strict=True):
             part = slice(start, start := start + len(own))
-            self._templates += expansion.curvature(solution.values[part], sigma[part])
+            others += expansion.curvature(solution.values[part], sigma[part])
+        varying, self._filter = self._varying([*signals, *others])
+        self._templates = [*signals, *varying, *others]
         self._solution = Solution(self._templates, data, whiten)
 
-    def _varying(self, others: Floats) -> tuple[list[Template], Floats]:
+    def _gain_errors(self, values: Floats, templates: list[Template]) -> list[Template]:
+        """Return how a smooth error of the gain changes the foregrounds that come from formulae.
+
+        Those of the variation went through the same instrument as the mean, and need no change.
+        """
+        problem = self._problem
+        if not (problem.gain_error and templates):
+            return []
+        fitted = values @ [template.spectrum for template in templates]
+        shapes = legvander(2 * problem.ghz / problem.ghz[-1] - 1, _GAIN_DEGREE).T[1:]
+        return [Template(fitted * each, Prior(0.0, problem.gain_error, CAUTION)) for each in shapes]
+
+    def _varying(self, others: list[Template]) -> tuple[list[Template], Floats]:
         """Return the templates of the variation, and the projection that made them quieter."""
         if not self._used:
             return [], np.eye(self._data.size)
-        projection = self._variation.denoising(others)
+        projection = self._variation.denoising(
+            np.array([other.spectrum for other in others]),
+            np.array([other.prior.width * other.prior.caution for other in others]),
+        )
         spectra, spreads = self._variation.spectra @ projection.T, self._variation.spreads
-        cautions = np.clip(_NOISY_COEFFICIENT / spreads, 1, CAUTION)
+        cautions = np.clip(_WIDEST_PRIOR / spreads, 1, CAUTION)
         # Emission is never negative and is faint in places, so its mean is about its rms.
         priors = [Prior(0.0, *pair) for pair in zip(spreads, cautions, strict=True)]
         return list(map(Template, spectra, priors)), projection

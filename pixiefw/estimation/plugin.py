@@ -65,6 +65,13 @@ class SpectrumEstimator(Estimator):
         description="Share of each channel's variance added to the covariance that weights the "
         "fit. At 0 it undoes the apodization, and so picks up errors at the ends of the stroke.",
     )
+    gain_error: float | None = Field(
+        None,
+        ge=0,
+        le=0.1,
+        description="Rms of each term of a cubic error of the gain across the band, which is "
+        "fitted too. Default: 1e-4 for `pixels` and `moments`, and 0 for the other models.",
+    )
     _further: tuple[Spectrum, ...] = PrivateAttr(())
 
     @model_validator(mode="after")
@@ -83,11 +90,23 @@ class SpectrumEstimator(Estimator):
         return self
 
     def signals(self) -> dict[str, Spectrum]:
-        """Return the spectrum in Jy/sr of one unit of each parameter. Here they are μ and y."""
+        """Return the spectrum in Jy/sr of one unit of each parameter. Here they are μ and y.
+
+        Returns
+        -------
+        dict
+            A `Spectrum` for each parameter's name.
+        """
         return {"mu": shapes.MU, "y": shapes.Y}
 
     def with_templates(self, spectra: Iterable[Spectrum]) -> Self:
-        """Return a copy that also fits these spectra, as foregrounds of free amplitude."""
+        """Return a copy that also fits these spectra, as foregrounds of free amplitude.
+
+        Parameters
+        ----------
+        spectra
+            In Jy/sr, of any size.
+        """
         other = self.model_copy()
         other._further = (*self._further, *spectra)
         return other
@@ -137,9 +156,9 @@ class SpectrumEstimator(Estimator):
         def response(spectrum: Spectrum) -> Floats:
             return cube.channels.response(spectrum)[band]
 
-        expansions = []
+        model, expansions = MODELS[self.model], []
         for label, foreground in self._foregrounds().items():
-            priors = MODELS[self.model].priors(foreground, self.priors.get(label, {}))
+            priors = model.priors(foreground, self.priors.get(label, {}))
             expansions.append(Expansion(foreground, priors, response, foreground.value(AMPLITUDE)))
         problem = Problem(
             ghz=ghz,
@@ -151,6 +170,7 @@ class SpectrumEstimator(Estimator):
             expansions=expansions,
             further=[response(spectrum) for spectrum in self._further],
             uses_variation=self.model == "pixels",
+            gain_error=model.gain_error if self.gain_error is None else self.gain_error,
         )
         return MonopoleFit(problem)
 

@@ -18,6 +18,8 @@ _BRIGHTEST = 48
 """The number of regions in which faint components are sought."""
 _ABOVE_NOISE = 2.0
 """How far a singular value must exceed the largest one of pure noise, which scatters by 0.5."""
+_AS_IF_FREE = 10.0
+"""A prior that allows this many times the noise hardly limits its template."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,15 +76,20 @@ class Variation:
         whiten = whiten * np.sqrt(total_s)
         return cls(patterns, patterns @ regions.spectra, spreads, spare, whiten, plausible)
 
-    def denoising(self, fitted: Floats) -> Floats:
+    def denoising(self, fitted: Floats, widths: Floats) -> Floats:
         """Return a (channel, channel) projection that takes most of the noise out of `spectra`.
 
         Where a template holds only noise, the fit pulls its coefficient towards 0, as an unstated
-        prior would. The projection keeps the span of the (template, channel) spectra that are
-        `fitted` beside these, and whatever else in these is above the noise.
+        prior would. Noise does no such harm along the (template, channel) spectra that are
+        `fitted` beside these, as far as the `widths` of their priors leave them free. The
+        projection keeps those directions, and any other in which these are above the noise.
         """
         white = self.spectra @ self.whiten.T
-        known = _span(fitted @ self.whiten.T)
+        others, free = fitted @ self.whiten.T, np.isinf(widths)
+        known = _span(others[free])
+        limited = others[~free] * widths[~free, None]
+        _, size, right = np.linalg.svd(limited - limited @ known @ known.T, full_matrices=False)
+        known = np.hstack([known, right[size > _AS_IF_FREE].T])
         smooth = _beyond(self.plausible, known)
         searched = np.hstack([known, smooth])
         rough = white - white @ searched @ searched.T

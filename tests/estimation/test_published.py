@@ -71,7 +71,9 @@ def test_firas(data, name, value, error):
 
     estimator = OneSignal(model="linear", foregrounds={}, cut_deg=0, ridge=0)
     estimator = estimator.with_templates([Spectrum(lambda at: np.interp(at, ghz, galaxy))])
-    found = estimator.estimate(uniform(TopHats(ghz, 0), 1e6 * mjy - blackbody(ghz), 1e3 * sigma_kjy))
+    found = estimator.estimate(
+        uniform(TopHats(ghz, 0), 1e6 * mjy - blackbody(ghz), 1e3 * sigma_kjy)
+    )
     assert found.value[0] == pytest.approx(value, abs=error / 60)
     assert found.sigma[0] == pytest.approx(error, rel=0.015)
     assert (found.chi2, found.dof) == pytest.approx((45, 40), abs=0.5)

@@ -110,6 +110,16 @@ def test_a_warmer_blackbody_is_no_distortion(simple):
     assert (abs(found.value[:2]) < 0.5 * found.sigma[:2]).all()
 
 
+def test_a_smooth_error_of_the_gain_is_fitted():
+    gain = 1 + 1e-3 * (GHZ / 2300 - 0.5)[:, None] ** 3
+    options = {"model": "greybody", "foregrounds": {"cib": ["beta", "temperature_k"]}}
+    cib = CHANNELS.response(lambda ghz: 3e-5 * (ghz / 353) ** 0.7 * planck(ghz, 18.0))[:, None]
+    sky = cubes(gain * cib * np.ones(THETA.size))
+    blind, fitted = (Distortions(**options, gain_error=e).estimate(sky) for e in (0, 1e-3))
+    assert abs(blind.value[0]) > 3 * blind.sigma[0]
+    assert abs(fitted.value[0]) < 0.1 * fitted.sigma[0]
+
+
 def test_an_unknown_uniform_spectrum_rejects_the_fit_until_it_is_fitted(simple):
     bump = Spectrum(lambda ghz: 100 * np.exp(-(((ghz - 300) / 30) ** 2)))
     sky = cubes(simple + CHANNELS.response(bump)[:, None], 2)
