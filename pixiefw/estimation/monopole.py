@@ -25,7 +25,7 @@ from pixiefw.estimation.terms import (
 from pixiefw.estimation.variation import Variation
 
 TEMPERATURE = "delta_t_k"
-_WIDEST_PRIOR = 4.0
+_WIDEST_PRIOR = 2.0
 """On the coefficient of a template of the variation. At 1 it brings as much noise as the mean."""
 _GAIN_DEGREE = 3
 _SPARE_REGIONS = 3
@@ -114,7 +114,8 @@ class MonopoleFit:
             {"frequency": ("frequency", problem.ghz, {"units": "GHz"})},
             {"varying_components": len(self._variation.spectra)},
         )
-        chi2, dof = solution.fit.goodness(solution.data, noise, solution.widths)
+        lost = self._variation.lost(self._filter)
+        chi2, dof = solution.fit.goodness(solution.data, noise + lost, solution.widths)
         objection = self._leak() if self._settled else "the fit of the temperature did not converge"
         names = (*problem.signals, TEMPERATURE)
         return Estimate(names, values, covariance, chi2, dof, details, objection)
@@ -134,7 +135,9 @@ class MonopoleFit:
         problem = self._problem
         shares = self._shares(trusting)
         added_per_s = 1 / problem.regions.effective_s(shares) - 1 / self._mean_s
-        filtered = self._filter @ problem.covariance @ self._filter.T
+        # A shape that was found among the plausible spectra has the noise of all of them.
+        smoothing = self._variation.smoothing
+        filtered = smoothing @ problem.covariance @ smoothing.T
         return np.asarray(problem.covariance / self._mean_s + added_per_s * filtered)
 
     def _covariance(self, noise: Floats, trusting: Solution) -> Floats:

@@ -14,7 +14,7 @@ from pixiefw.estimation.linear import LinearFit
 from pixiefw.estimation.search import minimum
 
 Response = Callable[[Spectrum], Floats]
-CAUTION = 10.0
+CAUTION = 20.0
 """That of a `Prior` which the user did not give."""
 
 

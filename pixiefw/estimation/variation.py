@@ -90,11 +90,30 @@ class Variation:
         limited = others[~free] * widths[~free, None]
         _, size, right = np.linalg.svd(limited - limited @ known @ known.T, full_matrices=False)
         known = np.hstack([known, right[size > _AS_IF_FREE].T])
-        smooth = _beyond(self.plausible, known)
-        searched = np.hstack([known, smooth])
+        # Dust is 1e8 times the noise, so even a slight part of a plausible spectrum counts.
+        searched = np.linalg.qr(np.hstack([known, _beyond(self.plausible, known, _PRECISION)]))[0]
+        known, smooth = np.hsplit(searched, [known.shape[1]])
         rough = white - white @ searched @ searched.T
         basis = np.hstack([known, smooth @ _significant(white @ smooth)[2], _significant(rough)[2]])
         return np.asarray(self._unwhiten @ basis @ (basis.T @ self.whiten))
+
+    @cached_property
+    def smoothing(self) -> Floats:
+        """The (channel, channel) projection on the plausible spectra."""
+        return np.asarray(self._unwhiten @ self.plausible @ (self.plausible.T @ self.whiten))
+
+    def lost(self, projection: Floats) -> Floats:
+        """Return the covariance of what `denoising` took from the foregrounds with the noise.
+
+        A plausible shape that is just below the threshold would otherwise raise χ².
+        """
+        removed = (np.eye(len(projection)) - projection).T @ self.whiten.T @ self.plausible
+        white = self.spreads[:, None] * self.spectra @ removed
+        noise = np.sum(self.spreads**2) * np.sum((self._unwhiten.T @ removed) ** 2)
+        if (power := np.sum(white**2)) <= noise:
+            return np.zeros_like(projection)
+        shapes = white @ self.plausible.T @ self._unwhiten.T
+        return np.asarray(shapes.T @ shapes * (1 - noise / power))
 
     @cached_property
     def _unwhiten(self) -> Floats:
@@ -117,12 +136,12 @@ def _span(rows: Floats) -> Floats:
     return np.asarray(linalg.orth((rows / np.linalg.norm(rows, axis=1)[:, None]).T, _PRECISION))
 
 
-def _beyond(candidates: Floats, known: Floats) -> Floats:
+def _beyond(candidates: Floats, known: Floats, least: float = 0.1) -> Floats:
     """Return orthonormal columns for what some orthonormal columns add to others."""
     for _ in range(2):  # the second round restores the digits that the first one loses
         candidates = candidates - known @ (known.T @ candidates)
     left, size, _ = np.linalg.svd(candidates, full_matrices=False)
-    return np.asarray(left[:, size > 0.1])
+    return np.asarray(left[:, size > least])
 
 
 def _spreads(inside: Floats, expected: Floats) -> Floats:
