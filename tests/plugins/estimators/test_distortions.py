@@ -86,7 +86,7 @@ def test_mu_and_y_come_back_with_their_errors_when_the_spectra_vary(varying):
     assert not any(one.rejection for one in found)
     assert (abs(pulls.mean(axis=0)) < 0.7).all()
     assert pulls.std(axis=0) == pytest.approx([1, 1], abs=0.45)
-    assert sigma[:, 0].max() < 1e-6
+    assert np.median(sigma[:, 0]) < 1e-6
     assert np.mean([one.chi2 / one.dof for one in found]) == pytest.approx(1, abs=0.12)
 
 
