@@ -55,7 +55,13 @@ def test_every_effect_and_correction_has_an_equation_and_a_small_current_picture
 def test_the_manual_lists_every_check():
     text = (ROOT / "docs/testing.md").read_text("utf-8")
     listed = re.findall(r"`(\w+)`", " ".join(re.findall(r"(?m)^\| (`.*?) \|", text)))
-    checks = (*suite.ALWAYS, *suite.DECLARED, *suite.FOR_JACKKNIVES)
+    checks = (
+        *suite.ALWAYS,
+        *suite.FOR_LIGHT,
+        *suite.DECLARED,
+        *suite.FOR_JACKKNIVES,
+        *suite.FOR_ESTIMATORS,
+    )
     assert listed == [check.__name__ for check in checks]
 
 
