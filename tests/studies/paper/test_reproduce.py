@@ -204,7 +204,7 @@ def test_a_budgets_lines_are_their_closed_forms():
         for name in ("spectrum", "spectrum_error")
     )
     expected = [
-        budget_predictions.jitter(band),
+        budget_predictions.jitter(budget, ghz),
         budget_predictions.thermometry(budget, ghz),
     ]
     assert (error < found / 2).all()

@@ -1,6 +1,6 @@
 """Lines of a budget in closed form, from its config and with no scan simulated.
 
-Those of the mean spectrum are over its noise, as the rms over the budget's channels.
+Those of the mean spectrum are over its noise, as the rms over a band, once T₀ is fitted.
 """
 
 import json
@@ -15,6 +15,7 @@ from pixiefw.api import (
     REFERENCE_K,
     Channels,
     Floats,
+    Ints,
     blackbody_excess,
     blackbody_slope,
     to_ecliptic,
@@ -42,15 +43,24 @@ def _nep_w_rthz(budget: xr.Dataset) -> float:
     return float(np.linalg.norm([e["nep_w_rthz"] for e in noises] or [missions.NEP_W_RTHZ]))
 
 
-def _channels(budget: xr.Dataset) -> tuple[Channels, Any]:
+def _channels(budget: xr.Dataset) -> tuple[Channels, Ints]:
     """Return the channels with the calibrator in, and the indices of the budget's among them."""
     tables = {key: _config(budget)[key] for key in ("instrument", "mission")}
     channels = missions.channels(missions.whole(**tables), "distortion")
     return channels, np.rint(budget.frequency.values / channels.width_ghz).astype(int)
 
 
+def _in_band(budget: xr.Dataset, band_ghz: slice, errors: Floats) -> float:
+    """Return the size of independent errors, each over the noise, once ∂B/∂T is fitted to them."""
+    channels, index = _channels(budget)
+    slope = channels.response(blackbody_slope)[index] / budget.spectrum_noise.values
+    left = errors - np.outer(errors @ slope, slope) / (slope @ slope)
+    size = budget.spectrum_noise.copy(data=np.linalg.norm(left, axis=0))
+    return rms(size.sel(frequency=band_ghz))
+
+
 def thermometry(budget: xr.Dataset, band_ghz: slice) -> float:
-    """Return the mean of B(T + offset) − B(T) over the calibrator's T, once ∂B/∂T is fitted."""
+    """Return the mean of B(T + offset) − B(T) over the calibrator's temperatures."""
     channels, index = _channels(budget)
     offset_k = _effect(budget, "thermometry")["offset_k"]
     steps_k = np.subtract(channels.setup.mission.calibrator_k, REFERENCE_K)
@@ -59,14 +69,11 @@ def thermometry(budget: xr.Dataset, band_ghz: slice) -> float:
         each = [blackbody_excess(ghz, k + offset_k) - blackbody_excess(ghz, k) for k in steps_k]
         return np.asarray(np.mean(each, axis=0))
 
-    error, slope = (
-        channels.response(curve)[index] / budget.spectrum_noise
-        for curve in (mean_error, blackbody_slope)
-    )
-    return rms((error - slope * (error @ slope) / (slope @ slope)).sel(frequency=band_ghz))
+    error = channels.response(mean_error)[index] / budget.spectrum_noise.values
+    return _in_band(budget, band_ghz, error[None])
 
 
-def jitter(budget: xr.Dataset) -> float:
+def jitter(budget: xr.Dataset, band_ghz: slice) -> float:
     """Return the noise δz·∂P/∂z of white jitter, which no detector averages down."""
     channels, index = _channels(budget)
     setup = channels.setup
@@ -84,9 +91,10 @@ def jitter(budget: xr.Dataset) -> float:
 
     jitter_w2 = (1e-9 * _effect(budget, "mirror_jitter")["rms_nm"]) ** 2 * slope_squared
     white_w2 = _nep_w_rthz(budget) ** 2 * setup.sample_rate_hz / 2 / len(setup.instrument.detectors)
-    weights = np.cos(np.outer(rad_m[index], channels.delay_m)) ** 2
-    window = setup.instrument.window(setup.stroke_position)
-    return float(np.sqrt(np.mean(weights @ jitter_w2 / (white_w2 * weights @ window**2))))
+    cosines = np.cos(np.outer(channels.delay_m, rad_m[index]))
+    white_w = np.sqrt(white_w2 * setup.instrument.window(setup.stroke_position) ** 2 @ cosines**2)
+    # The errors of the samples are independent, and each reaches all the channels.
+    return _in_band(budget, band_ghz, np.sqrt(jitter_w2)[:, None] * cosines / white_w)
 
 
 def _spectra_outside_cut(budget: xr.Dataset, channels: Channels) -> tuple[Floats, Floats]:

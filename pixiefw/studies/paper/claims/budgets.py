@@ -107,14 +107,13 @@ def _spin_gain(
 def distortions(budget: xr.Dataset) -> list[Finding]:
     """Values are amplitudes over the noise of the mean spectrum, as the rms from 30 to 600 GHz.
 
-    Only the paper's terms are compared, and only those that it corrects are corrected. The
-    noise of the fits is a line of its own in the budget, and is not in these rows. The paper's
-    model of cleaned cosmic rays is in claim 11.
+    T₀ is refitted. Only the paper's terms are compared, and only those that it corrects are
+    corrected. The noise of the fits is a line of its own in the budget, and is not in these rows.
+    The paper's model of cleaned cosmic rays is in claim 11.
     """
-    band = budget.sel(frequency=_BAND_GHZ)
     steep = Why(
         "dust and CIB make steep fringes (claim 18), and all detectors share the jitter",
-        predictions.jitter(band),
+        predictions.jitter(budget, _BAND_GHZ),
     )
     bent = Why(
         "∂B/∂T changes as the calibrator steps, so a refit of T₀ leaves some of the offset",
