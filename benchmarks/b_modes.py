@@ -1,44 +1,44 @@
 """Check that the estimator `b_modes` recovers r, over many skies.
 
-    python benchmarks/b_modes.py cubes [--config SKY.toml] [--skies 50]
-    python benchmarks/b_modes.py runs [--config SKY.toml] [--skies 2]
+    python benchmarks/b_modes.py cubes [--data DATA] [--skies 50]
+    python benchmarks/b_modes.py runs [--data DATA] [--skies 2]
 
 `cubes` makes each cube directly from the sky and white noise, at NSIDE 64. `runs` simulates half
 a year in the time domain, on an instrument of 64 samples a stroke whose noise is that of a year.
-Each sky has its own CMB and noise, and the foregrounds of the config. The exit status is 1 if an
-estimate is rejected, or if 50 or more pulls have a mean over 0.4 or an rms outside 0.8 to 1.25.
+Each sky has its own CMB and noise, and PySM's Galaxy from the folder of public data, or else the
+built-in foregrounds. The exit status is 1 if an estimate is rejected, or if 50 or more pulls have
+a mean over 0.4 or an rms outside 0.8 to 1.25.
 """
 
 import argparse
 import resource
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
+from distortions import galaxy
 
 import pixiefw
 from pixiefw.api import Channels, Cube, Random
 from pixiefw.plugins.components.cmb import Cmb
 from pixiefw.plugins.estimators.b_modes import BModes
-from pixiefw.studies.budget.band import Band
 from pixiefw.studies.budget.forecast import forecast
+from pixiefw.studies.estimates.cubes import design_depth
 
 DAYS = 365.25
 
 
 def from_cubes(config, r, skies):
     channels, rng = Channels(config.setup(), "polarization"), np.random.default_rng(round(1e4 * r))
-    # The noise of one stroke, for the default NEP, in four detectors and through both ports.
-    per_jy_sr_ghz = 0.8 * 4e-4 * 1e-26 * 1e9 / 4
-    level = (2e-16 / per_jy_sr_ghz) ** 2 * config.setup().sample_rate_hz / 2 / 4 / 2
-    depth = dict.fromkeys("QU", Band(channels, "Q", 0, 0, level).depth)
+    depth = {name: design_depth(channels)[name] for name in "QU"}
     parts = [part for part in config.source.components if part.name != "cmb"]
     emissions = [e for part in parts for e in part.emissions(191, Random(1, part.key))]
     silent = {name: 0 * values for name, values in depth.items()}
-    galaxy = forecast(channels, emissions, 64, DAYS, silent, rng).maps
+    foregrounds = forecast(channels, emissions, 64, DAYS, silent, rng).maps
     for sky in range(skies):
         cmb = list(Cmb(r=r).emissions(191, Random(sky, f"cmb {r}")))
-        yield forecast(channels, cmb, 64, DAYS, depth, rng).plus(galaxy)
+        yield forecast(channels, cmb, 64, DAYS, depth, rng).plus(foregrounds)
 
 
 def from_runs(config, r, skies):
@@ -62,13 +62,14 @@ def from_runs(config, r, skies):
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
 parser.add_argument("how", choices=["cubes", "runs"])
-parser.add_argument("--config", help="Gives the foregrounds. Default: the built-in sky.")
+parser.add_argument("--data", type=Path, help="The folder of public data.")
 parser.add_argument("--skies", type=int, default=50)
 parser.add_argument("--r", type=float, action="append", help="Default: 0 and 0.01.")
 parser.add_argument("--workers", type=int, default=1)
 args = parser.parse_args()
 
-config = pixiefw.load_config(args.config or {"seed": 1}, {"map.max_ghz": 700})
+source = {"components": galaxy(args.data)} if args.data else {}
+config = pixiefw.load_config({"seed": 1, "source": source, "map": {"max_ghz": 700}})
 good = True
 for r in args.r or (0.0, 0.01):
     found, seconds = [], []

@@ -5,9 +5,12 @@
 DATA is the folder of public data that the tests use. The sky is simulated once, without noise,
 on thinned rings. Each seed then adds its own μ and y, which enter linearly, and white noise with
 the channels' true covariance. With --end-to-end, each seed is a whole simulation instead.
+The exit status is 1 if 50 or more pulls of the default model have a mean over 0.4 or an rms
+outside 0.8 to 1.25, or if one of those fits is rejected.
 """
 
 import argparse
+import sys
 import tempfile
 from dataclasses import replace
 from pathlib import Path
@@ -98,11 +101,17 @@ def report(trials, models, y_of_sky):
             one = Distortions(model=model).estimate(cubes)
             pulls = (one.value[:2] - [true.mu, true.y + y_of_sky]) / one.sigma[:2]
             rows.append([*pulls, *one.sigma[:2], one.chi2 / one.dof, bool(one.rejection)])
+    good = True
     for model, rows in found.items():
         mean, rms = np.mean(rows, axis=0), np.sqrt(np.mean(np.square(rows), axis=0))
         print(f"{model}: χ²/dof {mean[4]:.3g}, {mean[5] * len(rows):.0f} of {len(rows)} rejected")
         for i, name in enumerate(("mu", "y")):
-            print(f"  {name:3}σ {mean[2 + i]:.2e}, pulls: mean {mean[i]:+.2f}, rms {rms[i]:.2f}")
+            low, middle, high = np.percentile(rows, [16, 50, 84], axis=0)[:, 2 + i]
+            sigma = f"σ {middle:.2e} ({low:.2e} to {high:.2e})"
+            print(f"  {name:3}{sigma}, pulls: mean {mean[i]:+.2f}, rms {rms[i]:.2f}")
+            if model == "pixels" and len(rows) >= 50:
+                good &= abs(mean[i]) < 0.4 and 0.8 < rms[i] < 1.25 and not mean[5]
+    return good
 
 
 if __name__ == "__main__":
@@ -124,4 +133,4 @@ if __name__ == "__main__":
             trials = simulated(components, options)
         else:
             trials = drawn(components, folder, options)
-        report(trials, options.models, REST[0]["y"] * full)
+        sys.exit(not report(trials, options.models, REST[0]["y"] * full))

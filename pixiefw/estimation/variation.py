@@ -80,7 +80,7 @@ class Variation:
         """Return a (channel, channel) projection that takes most of the noise out of `spectra`.
 
         Where a template holds only noise, the fit pulls its coefficient towards 0, as an unstated
-        prior would. Noise does no such harm along the (template, channel) spectra that are
+        prior would. Noise has no such effect along the (template, channel) spectra that are
         `fitted` beside these, as far as the `widths` of their priors leave them free. The
         projection keeps those directions, and any other in which these are above the noise.
         """
