@@ -122,11 +122,12 @@ def chromatic_modes(
     ]
 
 
-def separate(rows: Floats, passband: Passband) -> list[tuple[Curve, Floats]]:
+def separate(rows: Floats, passband: Passband, typical: float = 0.0) -> list[tuple[Curve, Floats]]:
     """Return a few curves, each with a pattern, whose products add up to the rows.
 
     There is one row for each of the `anchors_ghz`. This is a singular value decomposition in
     which every frequency has the same weight, with a spline in ln ν through the anchors.
+    The spline's error is judged against the largest row, or the `typical` norm if that is more.
     """
     norms = np.linalg.norm(rows, axis=1, keepdims=True)
     if not norms.any():
@@ -137,7 +138,7 @@ def separate(rows: Floats, passband: Passband) -> list[tuple[Curve, Floats]]:
     vectors, sizes = vectors[:, kept], np.sqrt(variances[kept])
     log_ghz, curves = np.log(anchors_ghz(passband)), vectors * norms
     coarse = CubicSpline(log_ghz[::2], curves[::2])(log_ghz)
-    if abs((coarse - curves) * sizes).max() > _ROUGHEST * norms.max():
+    if abs((coarse - curves) * sizes).max() > _ROUGHEST * max(norms.max(), typical):
         raise ValueError(
             "a beam changes too sharply with frequency; it must be smooth over steps of "
             f"{np.expm1(log_ghz[2] - log_ghz[0]):.0%} in frequency"

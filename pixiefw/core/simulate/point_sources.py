@@ -48,22 +48,27 @@ def source_light(telescope: Telescope, source: PointSource, node_count: int) -> 
         if source.lobes or any(beam.lobes for beam in beams):
             sets = [[beam.lobes + source.lobes for beam in family] for family in families]
             sets = [own if len(set(own)) > 1 else own[:1] for own in sets]
-            parts.append((every, [list(map(in_lobes, own)) for own in sets]))
+            peak = max(_lobe_peak(lobe) for own in sets for lobes in own for lobe in lobes)
+            parts.append((every, peak, [list(map(in_lobes, own)) for own in sets]))
         strokes = _strokes_within(telescope, source.direction, max(map(_main_reach_rad, beams)))
         if strokes.size:
             near = _seen_from(telescope, source.direction, strokes, setup.shape[2])
             gains = {beam: _main_gain(beam, near) for beam in beams}
-            parts.append((strokes, [[gains[beam] for beam in family] for family in families]))
-        for rows, (x, y) in parts:
-            for light in _by_frequency(setup, source, rows, np.array(x), np.array(y)):
+            peak = 1 / (np.pi * pair[0][0].radius_rad ** 2)
+            parts.append((strokes, peak, [[gains[beam] for beam in family] for family in families]))
+        for rows, peak, (x, y) in parts:
+            for light in _by_frequency(setup, source, rows, peak, np.array(x), np.array(y)):
                 found += [replace(light, port=port) for port in ports]
     return found
 
 
 def _by_frequency(
-    setup: Setup, source: PointSource, strokes: Ints, x: Floats, y: Floats
+    setup: Setup, source: PointSource, strokes: Ints, peak: float, x: Floats, y: Floats
 ) -> Iterator[Light]:
-    """Yield light from the gains of x and y in some strokes, as (anchor or 1, stroke, instant)."""
+    """Yield light from the gains of x and y in some strokes, as (anchor or 1, stroke, instant).
+
+    `peak` is about the gain at the centre of the lobe.
+    """
 
     def in_all_strokes(gain: Floats) -> Floats | float:
         if not gain.any():
@@ -75,7 +80,10 @@ def _by_frequency(
     stokes = np.stack([x + y, x - y], axis=1) / 2
     terms = [(source.flux, stokes[0])]
     if len(stokes) > 1:
-        modes = kernels.separate(stokes.reshape(len(stokes), -1), setup.instrument.passband)
+        # The far tail of a lobe falls steeply with frequency, but is too faint to matter. So the
+        # expansion is judged against one stroke at the peak.
+        rows, typical = stokes.reshape(len(stokes), -1), peak * np.sqrt(stokes.shape[-1])
+        modes = kernels.separate(rows, setup.instrument.passband, typical)
         terms = [(source.flux.times(curve), row.reshape(stokes[0].shape)) for curve, row in modes]
     for spectrum, (intensity, q) in terms:
         yield Light(
@@ -121,6 +129,10 @@ def _lobe_gain(lobes: Iterable[Lobe], direction: Floats) -> Floats:
         gaussian = np.exp(-(angle**2) / (2 * variance)) / (2 * np.pi * variance)
         total += lobe.fraction * curvature * gaussian
     return total
+
+
+def _lobe_peak(lobe: Lobe) -> float:
+    return float(lobe.fraction / (2 * np.pi * (lobe.fwhm_rad * _SIGMAS_PER_FWHM) ** 2))
 
 
 def _main_reach_rad(beam: Beam) -> float:

@@ -334,6 +334,29 @@ def test_a_planet_in_a_chromatic_beam_that_wobbles():
     assert error(effect, model, base(JUPITER_SCAN, False), more, start_year=2033.0) < 5e-3
 
 
+class Passing(Injector):
+    """A source at this angle from the ring."""
+
+    name = "passing"
+    stage = Stage.OPTICS
+    angle_deg: float
+
+    def apply(self, scan, random):
+        longitude = scan.plan.longitude_rad + np.radians(self.angle_deg)
+        direction = np.array([np.cos(longitude), np.sin(longitude), 0])
+        scan.add_point_source(Spectrum(ref.dplanck), direction, 1e-3)
+
+
+def test_a_source_may_pass_a_chromatic_beam_at_any_distance():
+    plain_w = observe(config([ChromaticBeam()])).power_w
+    sums_w = [
+        (observe(config([ChromaticBeam(), Passing(angle_deg=angle)])).power_w - plain_w).sum()
+        for angle in (0, 1.2, 1.5, 2, 3, 4, 5, 6, 8)
+    ]
+    assert sums_w[0] > sums_w[1] > sums_w[2] > sums_w[3] > 0
+    assert abs(np.array(sums_w[4:])).max() < 1e-4 * sums_w[0]
+
+
 @both_ways
 def test_calibrator_gradient(together):
     heights = (np.arange(400)[:, None] + 0.5) / 400
