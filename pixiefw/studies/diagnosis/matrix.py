@@ -24,7 +24,7 @@ from pixiefw.studies.diagnosis.table import jackknife_table
 from pixiefw.studies.diagnosis.thresholds import next_rung, threshold
 
 Effects = Sequence[str | Mapping[str, Any] | Injector]
-_HIGHEST = (1000.0, 100.0, 10.0)
+_HIGHEST = (1000.0, 100.0, 10.0, 3.0)
 _MOST_RUNGS = 10
 
 

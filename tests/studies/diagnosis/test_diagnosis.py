@@ -122,13 +122,14 @@ def test_a_diagnosis_keeps_its_matrix_only_for_the_same_run_and_effects(tmp_path
     def stored():
         return set(pixiefw.open_results(tmp_path).children) - {"sky", "jackknives"}
 
-    config = CONFIG | {"effects": [WHITE, {"type": "mirror_offset", "delay_um": 0.5}]}
+    clean = CONFIG | {"jackknives": [{"type": "forward_reverse"}]}  # each test is slow to store
+    config = clean | {"effects": [WHITE, {"type": "mirror_offset", "delay_um": 0.5}]}
     pixiefw.run(config, tmp_path, workers=1)
     assert diagnosis(["white_noise"]) == []
     assert diagnosis(["mirror_offset"]) == ["mirror_offset"]
     monkeypatch.delattr(ranking, "make_matrix")
     assert diagnosis(["mirror_offset"]) == ["mirror_offset"]
-    pixiefw.false_alarms(CONFIG, tmp_path, seeds=2, workers=1)
+    pixiefw.false_alarms(clean, tmp_path, seeds=2, workers=1)
     assert stored() == {"stand_in_matrix", "false_alarms"}
     pixiefw.run(config, tmp_path, workers=1, overrides={"seed": 2}, overwrite=True)
     assert stored() == {"false_alarms"}
@@ -136,7 +137,8 @@ def test_a_diagnosis_keeps_its_matrix_only_for_the_same_run_and_effects(tmp_path
 
 def test_the_commands(command, tmp_path, matrix):
     effects = [WHITE, {"type": "mirror_offset", "delay_um": 0.5}]
-    (tmp_path / "c.json").write_text(json.dumps(CONFIG))
+    one_unsupported = [{"type": "left_right"}, {"type": "spin_direction"}]
+    (tmp_path / "c.json").write_text(json.dumps(CONFIG | {"jackknives": one_unsupported}))
     (tmp_path / "d.json").write_text(json.dumps(CONFIG | {"effects": effects}))
     assert command("run d.json -o dirty --workers 1")[0] == 0
     status, out, _ = command("jackknife dirty --check")
@@ -146,7 +148,7 @@ def test_the_commands(command, tmp_path, matrix):
     assert command("jackknife dirty")[0] == 0
     assert "delay_um ≈" in command(f"diagnose dirty --matrix {matrix[1]}")[1]
     assert "no detection matrix" in command("diagnose dirty --matrix dirty")[2]
-    command("run c.json -o clean --workers 1 --set jackknives=all")
+    command("run c.json -o clean --workers 1")
     assert command("jackknife clean --check")[0] == 4
     assert "nothing to explain" in command("diagnose clean")[1]
     assert "NO TEST SEES IT" in command("matrix c.json --effect thermometry --workers 1")[1]
