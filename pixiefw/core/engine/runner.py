@@ -95,7 +95,7 @@ def batch_scans(job: Job, scans: int) -> int:
     pass has larger batches.
     """
     remembers = any(effect.lead_in_s for effect in job.config.effects)
-    return BATCH_SCANS * (4 if remembers and scans >= 64 * BATCH_SCANS else 1)
+    return BATCH_SCANS * (min(max(scans // (8 * BATCH_SCANS), 1), 4) if remembers else 1)
 
 
 def simulate(

@@ -47,6 +47,8 @@ class Schedule:
             allowed = every[: max(filter(None, wanted))]
             first = allowed[: _SETTLING_SCANS * len(mission.modes)]
             rest = allowed[len(first) :]
+            if all(isinstance(step, JointCorrection) for step in fitted):
+                first = [i for i in first if mission.plan(i).mode == self._folded_mode] or first
             last = first + [i for i in rest if mission.plan(i).mode == self._folded_mode]
         count = max((step.passes for step in fitted), default=0) if early else 0
         self.passes = [*[first] * (count - 1), *[last] * min(count, 1), every]

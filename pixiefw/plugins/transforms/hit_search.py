@@ -123,12 +123,13 @@ def subtract_shared(residuals: Singles, signs: Singles, noise: float, jitter: Si
         for i in range(samples):
             least = max(min(min(w[i], x[i]), min(y[i], z[i])), zero)
             bump[i + reach] = least * least * per_variance
-        local = jitter[stroke]
+        local, shared = jitter[stroke], False
         for i in range(samples):
             v = power
             total = v[i] + v[i + 1] + v[i + 2] + v[i + 3] + v[i + 4] + v[i + 5] + v[i + 6]
             local[i] = total if total > quiet else zero
-        for i in range(samples):
+            shared |= total > quiet
+        for i in range(samples if shared else 0):
             if local[i]:
                 a, b, c, d = p * w[i], q * x[i], r * y[i], s * z[i]
                 share = 1 - median_noise / local[i]
