@@ -20,6 +20,12 @@ from pixiefw.api import CO_GHZ, DETECTORS, to_ecliptic
 from pixiefw.testing.fixtures import merged
 
 BANDS_GHZ = ((50, 600), (600, 1100), (1100, 2300))
+TRUTHS = {
+    "nominal": (),
+    "true beams and T₀": ("beam_shape", "far_sidelobe", "small_scale_anisotropy", "thermometry"),
+}
+"""The effects in the noiseless runs that the maps are compared with. The second holds those that
+the data cannot tell from the sky: the beam that a map is seen through, and an offset of T₀."""
 PULL_GHZ = (230, 1000, 1800)
 
 
@@ -119,12 +125,17 @@ def one_seed(seed, scans, coarse, workers):
     start_s = time.process_time()
     results = pixiefw.run(config, workers=workers)
     cpu_s = time.process_time() - start_s
-    perfect = pixiefw.run(config | {"effects": [], "transforms": [], "jackknives": []}, workers=workers)
+    left = {}
+    for title, names in TRUTHS.items():
+        effects = [effect for effect in config["effects"] if effect["type"] in names]
+        bare = config | {"effects": effects, "transforms": [], "jackknives": []}
+        ratios = left_over_noise(results, pixiefw.run(bare, workers=workers))
+        left |= {f"{name}, {title}": values for name, values in ratios.items()}
     joint = results["fits/joint"]
     tests = results["jackknives"].children if config["jackknives"] else {}
     return {
         "pulls": pulls(results, truth, curves),
-        "left": left_over_noise(results, perfect),
+        "left": left,
         "chi2": float(joint.chi2 / joint.dof),
         "converged": bool(joint.converged),
         "log10_p": {name: float(test.log10_p) for name, test in tests.items() if "log10_p" in test},
@@ -140,7 +151,7 @@ def report(runs):
         print(f"{name:16s}{values.size:4d} pulls: mean {values.mean():6.2f}, rms {rms:5.2f}")
     for name in runs[0]["left"]:
         worst = np.max([run["left"][name] for run in runs], axis=0)
-        print(f"{name:16s}largest rms over the noise, by band: {worst.round(3)}")
+        print(f"{name:36s}largest rms over the noise, by band: {worst.round(3)}")
     chi2, converged = [run["chi2"] for run in runs], sum(run["converged"] for run in runs)
     print(f"χ²/dof from {min(chi2):.2f} to {max(chi2):.2f}; {converged} converged")
     for name in runs[0]["log10_p"]:
@@ -150,6 +161,7 @@ def report(runs):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=8)
+    parser.add_argument("--first", type=int, default=1, help="the first seed")
     parser.add_argument("--scans", type=int, default=128)
     parser.add_argument("--coarse", action="store_true")
     parser.add_argument("--workers", type=int)
@@ -157,7 +169,7 @@ if __name__ == "__main__":
     args = parser.parse_args()
     args.out.mkdir(parents=True, exist_ok=True)
     runs = []
-    for seed in range(1, args.seeds + 1):
+    for seed in range(args.first, args.first + args.seeds):
         path = args.out / f"{'coarse' if args.coarse else 'full'}_{args.scans}_{seed}.json"
         if not path.exists():
             path.write_text(json.dumps(one_seed(seed, args.scans, args.coarse, args.workers)))

@@ -158,7 +158,8 @@ class Summary:
     def _sky(self, ring: Ring) -> Floats:
         if ring.plan.calibrator_port is None:
             # Stowed, the fringes cancel, and only the total power shows the sky's I.
-            total_w = ring.observation.power_w.mean(axis=2).mean(axis=0)
+            observation = ring.observation
+            total_w = (observation.power_w.mean(axis=2) + observation.baseline_w).mean(axis=0)
             intensity = _by_point(total_w, self._grid.points)[:, None]
         else:
             intensity = self._moment(ring.intensity_weights, 0)[0, :, -2:].real

@@ -66,7 +66,11 @@ class FoldedNulls:
         watts = [watts_per_jy_sr_ghz(setup, name) * transmission for name in instrument.detectors]
         self._per_w = scans / sums["gain"] / np.array(watts)[:, None]
         degree = min(_LOAD_DEGREE, setup.shape[2] // 8)
-        self._smooth = np.linalg.qr(legvander(setup.stroke_position, degree))[0]
+        # Fitted through the window, or the ends of a stroke, which no correction gets quite
+        # right, would spread over all of it.
+        self._smooth = legvander(setup.stroke_position, degree)
+        window = instrument.window(setup.stroke_position)[:, None]
+        self._fit_smooth = window * np.linalg.pinv(self._smooth * window).T
 
         mixes = np.arange(len(self._mixes))
         fringed, unfringed = mixes[: self._fringed], mixes[self._fringed :]
@@ -137,7 +141,7 @@ class FoldedNulls:
         forward, reverse = strokes_w[:, :, 0], strokes_w[:, :, 1, ::-1]
         classes_w = np.stack([forward + reverse, forward - reverse], axis=2) / 2
         rings_w = np.einsum("rc,dcks->drks", self.rings, classes_w)
-        classes_w -= classes_w @ self._smooth @ self._smooth.T
+        classes_w -= classes_w @ self._fit_smooth @ self._smooth.T
         rows_w = np.concatenate([rings_w, classes_w], axis=1)
         spectra = channels.transform(rows_w.reshape(-1, rows_w.shape[3]))
         return np.asarray(spectra.reshape(*rows_w.shape[:3], -1) * self._per_w[:, None, None])

@@ -33,6 +33,8 @@ class Observation:
     """How many housekeeping values at each (stroke, reading) were absent, and are interpolated."""
     delay_reading_m: Floats | None = None
     """(stroke, sample): the delay as the mirror's sensor reads it, minus the commanded one."""
+    baseline_w: Floats | float = 0.0
+    """The mean power of each (detector, stroke) that a correction has subtracted."""
     averaged: bool = False
     """True for the joint fit's mean strokes. A pair of them does not follow the one before it."""
 

@@ -1,4 +1,4 @@
-"""Removing the change of the total power within each stroke."""
+"""Removing the slow changes of the total power."""
 
 from pathlib import Path
 from typing import Any
@@ -15,20 +15,20 @@ _KEPT, _DROPPED = 0.36, 0.48
 
 
 class BaselineRemoval(Correction):
-    """Subtracts the slope and the curvature that the total power has within each stroke.
+    """Subtracts the slow changes of the total power, and keeps its mean over the scan.
 
     The total power changes as the beam moves and spins, through the sky's polarization and the
     beam's ellipticity. The window lets a little of that change into the lowest channels. The
     strokes' means b show it free of fringes, and each wave in them is continued into the stroke:
 
-        b = Re B exp(iωs)   →   P(s, x) −= Re (B/W) [exp(iωx/2) − W] exp(iωs)
+        b = Re B exp(iωs)   →   P(s, x) −= Re (B/W) exp[iω(s + x/2)]
 
-    Here x runs from −1 to 1 in stroke s, and W is the windowed mean of exp(iωx/2). Each stroke
-    keeps its mean. Waves of up to a third of a cycle a stroke are removed, which is spin moment 4.
+    Here x runs from −1 to 1 in stroke s, and W is the windowed mean of exp(iωx/2).
+    Waves of up to a third of a cycle a stroke are removed, which is spin moment 4.
     """
 
     name = "baseline_removal"
-    undoes = Stage.BEAM
+    undoes = Stage.MIRROR
 
     @classmethod
     def example(cls, folder: Path) -> dict[str, Any]:
@@ -42,24 +42,24 @@ class BaselineRemoval(Correction):
         x, strokes = setup.stroke_position, power_w.shape[1]
         window = setup.instrument.window(x)
         window /= window.sum()
-        order = np.arange(1, _DEGREE + 1)
-        shapes = polyvander(x, _DEGREE).T[1:]
+        order = np.arange(_DEGREE + 1)
+        shapes = np.ascontiguousarray(polyvander(x, _DEGREE).T)
         cycles = fft.rfftfreq(strokes)
         taylor = (1j * np.pi * cycles[:, None]) ** order / special.factorial(order)
         passed = np.sin(np.pi / 2 * np.clip((_DROPPED - cycles) / (_DROPPED - _KEPT), 0, 1)) ** 2
-        response = taylor * (passed / (1 + taylor @ shapes @ window))[:, None]
+        response = taylor * (passed / (taylor @ (shapes @ window)))[:, None]
         means_w = power_w @ window
-        modes_w = fft.rfft(means_w - means_w[:, :1])
+        modes_w = fft.rfft(means_w - means_w.mean(axis=1, keepdims=True))
         terms_w = fft.irfft(modes_w[..., None] * response, strokes, axis=1)
-        shapes = np.ascontiguousarray(shapes - (shapes @ window)[:, None])
         _subtract(power_w, np.ascontiguousarray(terms_w), shapes)
+        observation.baseline_w = observation.baseline_w + terms_w @ shapes.mean(axis=1)
 
 
 @kernel
 def _subtract(power_w: Floats, terms_w: Floats, shapes: Floats) -> None:
-    p, q, r, s = shapes[0], shapes[1], shapes[2], shapes[3]
+    p, q, r, s = shapes[1], shapes[2], shapes[3], shapes[4]
     for detector, stroke in np.ndindex(power_w.shape[:2]):
-        a, b, c, d = terms_w[detector, stroke]
+        level_w, a, b, c, d = terms_w[detector, stroke]
         out_w = power_w[detector, stroke]
         for i in range(out_w.size):
-            out_w[i] -= a * p[i] + b * q[i] + c * r[i] + d * s[i]
+            out_w[i] -= level_w + a * p[i] + b * q[i] + c * r[i] + d * s[i]

@@ -119,21 +119,21 @@ class Calibration(JointCorrection, Regression):
             return
         observation.fill_gaps()
         setup, plan, samples = observation.setup, observation.plan, observation.power_w.shape[2]
-        # FFTPACK's layout has the real and the imaginary part of mode k at 2k − 1 and 2k.
-        ghz = (np.arange(samples) + 1) // 2 * setup.instrument.channel_ghz(plan.mode)
+        # A cosine transform continues a stroke as the mirror does, with no jump at its ends.
+        ghz = np.arange(samples) / 2 * setup.instrument.channel_ghz(plan.mode)
         gains = self._efficiency(setup, fit, ghz) * self._sides(setup, fit).of_sky(plan, ghz)
         step = max(1, _BLOCK_SAMPLES // samples)
         # Only the small change is transformed, so single precision serves all but the derivatives.
         work = np.empty((step, samples), float if observation.averaged else np.float32)
         for power_w, change in zip(observation.power_w, 1 / gains - 1, strict=True):
-            factor = (change / samples).astype(work.dtype)
+            factor = (change / (2 * samples)).astype(work.dtype)
             for start in range(0, len(power_w), step):
                 block_w = power_w[start : start + step]
                 rows = work[: len(block_w)]
                 _minus_level(block_w, rows)
-                ducc0.fft.r2r_fftpack(rows, (1,), True, True, out=rows)
+                ducc0.fft.dct(rows, 2, (1,), out=rows)
                 rows *= factor
-                ducc0.fft.r2r_fftpack(rows, (1,), False, False, out=rows)
+                ducc0.fft.dct(rows, 3, (1,), out=rows)
                 _add_change(block_w, rows, change[0])
 
     def templates(self, ring: Ring) -> Floats:

@@ -214,15 +214,20 @@ class JitterCorrection(Correction):
 def _repeated(mean_m: Floats, variance: float) -> Floats:
     """Return the part of the mean reading, as (direction, sample), that is not jitter.
 
-    That is a straight line, and whatever stands out from it, such as the ringing. The plain mean
+    That is a straight line in the delay, and whatever stands out from it, such as the ringing. The plain mean
     would also hold the mean of the jitter, which would then stay in the scan's mean spectrum.
     """
-    samples = mean_m.shape[1]
-    line = np.vander(np.linspace(-1, 1, samples), 2)
-    settled = slice(samples // 3, None)
-    line_m = (line @ np.linalg.lstsq(line[settled], mean_m[:, settled].T)[0]).T
+    half = mean_m.shape[1] // 2
+    # Each direction has settled in its second half, and together they cover all delays.
+    settled_m = np.r_[mean_m[1, half:][::-1], mean_m[0, half:]]
+    x = np.linspace(-1, 1, 2 * half)
+    line_m = settled_m.mean() + settled_m @ x / (x @ x) * np.array([x, -x])
     power = ndimage.uniform_filter1d((mean_m - line_m) ** 2, _LOCAL_SAMPLES)
-    return np.where(power > _STANDS_OUT * variance, mean_m, line_m)
+    repeats = power > _STANDS_OUT * variance
+    # The ringing goes on below the noise, and must not be corrected twice.
+    last = np.flatnonzero(repeats[:, :half].any(axis=0)).max(initial=0)
+    repeats[:, : min(3 * last // 2, max(last, 7 * half // 8))] = True
+    return np.where(repeats, mean_m, line_m)
 
 
 def _slope_taps(observation: Observation) -> Floats:
