@@ -193,4 +193,4 @@ class SpectrumEstimator(Estimator):
         kept = kept & (values[own.vec2pix(grid.pix2vec(np.arange(grid.npix())) @ turn)] >= 0.5)
         if (masked := np.flatnonzero(~(values >= 0.5))).size:
             kept[grid.vec2pix(own.pix2vec(masked) @ turn.T)] = False
-        return kept
+        return np.asarray(kept)

@@ -26,7 +26,7 @@ def minimum(
     for _ in range(_LEAPS):
         here = residual(point)
         if here @ here < least:
-            best, least = point, here @ here
+            best, least = point, float(here @ here)
         slopes = np.reshape(approx_fprime(point, residual, 1e-6 * scale), (here.size, -1)) * scale
         # The extra rows hold still a parameter on which the data say nothing.
         design = np.vstack([slopes, np.eye(point.size)])

@@ -117,7 +117,7 @@ class Variation:
 
     @cached_property
     def _unwhiten(self) -> Floats:
-        return np.linalg.solve(self.whiten @ self.whiten.T, self.whiten).T
+        return np.asarray(np.linalg.solve(self.whiten @ self.whiten.T, self.whiten).T, float)
 
 
 def _significant(matrix: Floats) -> tuple[Floats, Floats, Floats]:

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
 from pixiefw.core.base.errors import ConfigError
-from pixiefw.core.extend.estimator import CannotEstimate, Cubes, Estimate
+from pixiefw.core.extend.estimator import CannotEstimate, Cubes, Estimate, Estimator
 from pixiefw.core.reduce.measured import Cube
 from pixiefw.core.storage import store
 from pixiefw.studies.estimates.estimating import as_dataset
@@ -145,7 +146,7 @@ def options(trial: Trial) -> None:
     """Check that other valid parameters give an estimate, or a reason why not."""
     for estimator in drawn(trial)[1:][-3:]:
         try:
-            estimator.estimate(with_noise(trial.cubes, 0))
+            cast("Estimator", estimator).estimate(with_noise(trial.cubes, 0))
         except (CannotEstimate, ConfigError):
             continue
         except Exception as error:

@@ -12,7 +12,7 @@ from pixiefw.api import CannotEstimate, Cube, Floats, blackbody_slope, least_var
 _REGION_NSIDE = 4
 _MOST_NOISE_MAPS = 16
 _RANK_TOLERANCE = 1e-9
-_LEAST_SHARE = 0.25
+_LEAST_SHARE, _NOISELESS = 0.25, 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,8 +58,13 @@ def clean(
     chi2, regions = _chi2(maps[1:], cube.time_s * (used > 0), cube.nside)
     # A ring holds one value in each spin, so with few spins a region has less than white noise.
     # Most filters see only noise, and their median measures by how much.
-    if chi2.size:
-        chi2 /= np.clip(np.median(chi2) / special.chdtri(2 * regions, 0.5), _LEAST_SHARE, 1)
+    share = np.median(chi2) / special.chdtri(2 * regions, 0.5) if chi2.size else 1.0
+    if share < _NOISELESS:
+        raise CannotEstimate(
+            "Q and U hold no noise, and r is fitted together with the power of the noise; "
+            "run with the effect white_noise"
+        )
+    chi2 /= np.clip(share, _LEAST_SHARE, 1)
     quietest = 1 + np.argsort(chi2)[:_MOST_NOISE_MAPS]
     return Cleaned(
         np.pad(weights, (band.start, cube.channels.frequency_ghz.size - band.stop)),

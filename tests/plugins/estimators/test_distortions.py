@@ -104,6 +104,15 @@ def test_each_model_fits_a_galaxy_of_one_spectrum(simple, model):
     assert np.mean((details["residual"] / details["noise"]) ** 2) == pytest.approx(1, abs=0.5)
 
 
+def test_a_foreground_that_mimics_mu_is_found_by_its_variation(simple):
+    sky = cubes(simple + cmb(mu=1e-5) / (abs(SINE_B) + 0.03), 1)
+    fooled, default = (Distortions(model=m).estimate(sky) for m in ("greybody", "pixels"))
+    assert fooled.p_value > 1e-3
+    assert fooled.value[0] > 10 * fooled.sigma[0]
+    assert "mu varies over the sky" in fooled.rejection
+    assert abs(default.value[0]) < 3 * default.sigma[0]
+
+
 def test_a_warmer_blackbody_is_no_distortion(simple):
     found = Distortions().estimate(cubes(simple + cmb(delta_t_k=0.05)))
     assert found.value[2] == pytest.approx(0.05, abs=1e-6)

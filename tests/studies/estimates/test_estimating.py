@@ -88,7 +88,8 @@ def test_a_run_without_noise_is_weighted_with_the_noise_that_it_would_have(finis
             ratio = cube.depth[name][cube.band()] / design_depth(cube.channels)[name][cube.band()]
             assert ratio.mean() == pytest.approx(1, abs=0.06)
     results = pixiefw.run(config(effects=[]), workers=1)
-    group = pixiefw.estimate(results, "distortions")["distortions"]
+    group = (found := pixiefw.estimate(results))["distortions"]
+    assert "hold no noise" in found["b_modes"].attrs["reason"]
     assert "no noise" in group.attrs["note"]
     assert (abs(group["value"][:2] - [MU, Y]) < 0.3 * group["sigma"][:2]).all()
 
