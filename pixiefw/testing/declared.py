@@ -35,7 +35,8 @@ def strength(trial: Trial) -> None:
         raise Fault(
             f"{name} is changed although {names} is zero",
             "list in strength every parameter that sets the size, and write the effect as a "
-            "change that is then exactly zero",
+            "change that is then exactly zero. A Throughput or Contrast of 1 still changes the "
+            "rounding, so append none then",
         )
 
 

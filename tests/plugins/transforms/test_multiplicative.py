@@ -121,8 +121,12 @@ def test_every_effect_and_correction_works_in_one_run():
     assert np.isfinite(seen(results["sky/distortion"].to_dataset()).I).all()
 
 
-def blind_run(seed, instrument):
-    """Return each fit's pulls, and the corrected cube less the true one, over its noise."""
+def blind_run(seed, instrument, spins=384):
+    """Return each fit's pulls, and the corrected cube minus the true one, over its noise.
+
+    A scan with fewer spins has less noise in each sample, so that the fits stay as precise.
+    """
+    noise = {"nep_w_rthz": 2e-16 * np.sqrt(spins / 384)}
     rng = np.random.default_rng(seed)
     gain, offsets = rng.normal(0, 0.01, 4), rng.normal(0, 70, (2, 2))
     # With fewer samples in a stroke, the same lag takes a longer time constant.
@@ -130,8 +134,8 @@ def blind_run(seed, instrument):
     delay_um, imbalance = rng.uniform(-10, 10), rng.normal(0, 1e-3)
     names = ("Lx", "Ly", "Rx", "Ry")
     effects = [
-        WHITE,
-        {"type": "one_over_f"},
+        WHITE | noise,
+        {"type": "one_over_f"} | noise,
         {
             "type": "efficiency",
             "detectors": dict(zip(names, gain, strict=True)),
@@ -144,7 +148,8 @@ def blind_run(seed, instrument):
     fits = ("calibration", "time_constant_fit", "phase_fit", "beam_offset_fit")
     config = {
         "seed": seed,
-        "mission": {"scans": 16},
+        "mission": {"scans": 16, "spins_per_scan": spins, "orbit_days": 365.25 * spins / 384},
+        "source": {"lmax": spins // 2 - 1} if spins < 384 else {},
         "instrument": instrument,
         "map": {"nside": 32},
     }
@@ -172,7 +177,7 @@ COARSE = {"samples_per_stroke": 128, "passband": {"high_ghz": 900}}
 
 
 def test_blind_gain_time_constant_mirror_and_beams_together():
-    pulls, left = blind_run(0, COARSE)
+    pulls, left = blind_run(0, COARSE, spins=96)
     print(pulls, {name: rms(values[1:32]) for name, values in left.items()})
     assert max(abs(values).max() for values in pulls.values()) < 3
     for values in left.values():

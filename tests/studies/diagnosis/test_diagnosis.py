@@ -150,6 +150,7 @@ def test_the_commands(command, tmp_path, matrix):
     assert "no detection matrix" in command("diagnose dirty --matrix dirty")[2]
     command("run c.json -o clean --workers 1")
     assert command("jackknife clean --check")[0] == 4
+    assert command("check c.json --set jackknives=all")[0] == 0
     assert "nothing to explain" in command("diagnose clean")[1]
     assert "NO TEST SEES IT" in command("matrix c.json --effect thermometry --workers 1")[1]
     assert "0 of 2 runs fail" in command("false-alarms c.json --seeds 2 --workers 1")[1]
