@@ -1,5 +1,6 @@
 """Plugins that the conformance suite puts around the one that it tests."""
 
+import copy
 from collections.abc import Mapping
 from typing import Any
 
@@ -72,8 +73,13 @@ class Replay(Source):
     def fill(self, scan: Scan, random: Random) -> None:
         """Copy one."""
         kept = self.observations[scan.plan.index]
-        scan.load(kept.power_w[[kept.detectors.index(name) for name in scan.detectors]])
+        rows = [kept.detectors.index(name) for name in scan.detectors]
+        scan.load(kept.power_w[rows])
         scan.housekeeping |= {key: values.copy() for key, values in kept.housekeeping.items()}
+        for name in ("flags", "missing_readings", "delay_reading_m"):
+            setattr(scan, name, copy.copy(getattr(kept, name)))
+        if scan.flags is not None:
+            scan.flags = scan.flags[rows]
 
 
 class Spectra(Mapper):

@@ -194,7 +194,7 @@ def _series(
         if spline is None:
             return power_w
         reach = mirror.jitter_m**power / math.factorial(power)
-        return np.multiply(reach, spline(mirror.path_m.ravel(), nu=power).T, order="C")
+        return np.ascontiguousarray(reach * spline(mirror.path_m.ravel(), nu=power).T)
 
     def terms(start: int, stop: int) -> Iterator[Floats]:
         for power in range(1 if spline is None else SPLINE_DEGREE + 1):
@@ -209,8 +209,8 @@ def _products(
 ) -> tuple[Product, Product]:
     """Return the large rows, and the small rows with a part for each power of the jitter."""
     position = np.tile(setup.stroke_position, 2)
-    polynomials = np.ascontiguousarray(chebyshev.chebvander(position, rows.order.max(initial=0)).T)
-    ones = np.ones((1, setup.shape[1]))
+    polynomials: Any = chebyshev.chebvander(position, rows.order.max(initial=0)).T.copy()
+    ones: Floats = np.ones((1, setup.shape[1]))
 
     def part(waves: Floats, chosen: Ints, dtype: type, per_w: float) -> _Part:
         coefficients: Any = np.empty((chosen.size, setup.shape[1]), dtype)
