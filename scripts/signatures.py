@@ -76,6 +76,8 @@ def effect(plugin):
         change = [new - old for new, old in zip(moments(after), clean_moments(scan), strict=True)]
         if change[0].any():
             break
+    else:
+        return reading(after)
     figure = Figure(figsize=(9, 2.5), layout="constrained")
     in_time, in_frequency, in_spin = figure.subplots(1, 3, width_ratios=(3, 3, 1.7))
 
@@ -110,6 +112,17 @@ def effect(plugin):
     in_spin.bar(range(7), sizes, color=BLUE, log=True)
     in_spin.set(xlabel="Spin moment m", ylabel="Jy/sr", title="Rms, 100–600 GHz", xticks=range(7))
     in_spin.set_ylim(sizes.max() / 10**DECADES, 3 * sizes.max())
+    return figure
+
+
+def reading(observation):
+    """Draw the mirror's reading, for an effect that changes nothing else."""
+    figure = Figure(figsize=(4.6, 2.5), layout="constrained")
+    axes, stroke_m = figure.subplots(), observation.delay_reading_m[0]
+    time_s = np.arange(stroke_m.size) / observation.setup.sample_rate_hz
+    axes.plot(time_s, stroke_m, color=BLUE, linewidth=0.6)
+    axes.yaxis.set_major_formatter(EngFormatter("m"))
+    axes.set(xlabel="Time (s)", title="Measured minus commanded delay, one stroke")
     return figure
 
 

@@ -120,10 +120,10 @@ def small_world(finished_run, tmp_path, monkeypatch):
     read = reader._read
 
     def shrunk(config):
-        data, folder = read(config)
+        data, *rest = read(config)
         if isinstance(config, str):
             data = merged(data, tiny_config(mission={"scans": 8, "thin": 1}))
-        return data, folder
+        return data, *rest
 
     monkeypatch.setattr(reader, "_read", shrunk)
 
