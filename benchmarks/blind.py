@@ -78,6 +78,8 @@ def blind_config(seed, scans, coarse):
         }
         config |= {"source": {"lmax": 6}, "map": {"nside": 8}, "jackknives": []}
         change(effects, "small_scale_anisotropy", lmin=7, lmax=20, scale=0.1)
+        # The drift's rms is spread over a wider band, so less of it is slow.
+        change(config["transforms"], "calibration", gain_rms=1.8e-6)
 
     def curves(ghz):
         epsilon = (1 + gain[:, None]) * np.exp(np.outer(tilt, ghz / 1e3))
@@ -103,14 +105,19 @@ def pulls(results, truth, curves):
     return {name: np.ravel(values).tolist() for name, values in found.items()}
 
 
+def high_latitudes(cube):
+    """Return the pixels at |b| > 20° that were seen."""
+    vectors = ducc0.healpix.Healpix_Base(cube.attrs["nside"], "RING").pix2vec(cube.pixel.values)
+    high = abs(vectors @ to_ecliptic("galactic")[:, 2]) > np.sin(np.radians(20))
+    return np.flatnonzero(high & (cube.integration_time.values > 0))
+
+
 def left_over_noise(results, perfect):
     """Return the rms of (corrected − true)/noise at |b| > 20°, in each band."""
     found = {}
     for mode, names in (("distortion", "IQU"), ("polarization", "QU")):
         cube, true = (tree[f"sky/{mode}"].to_dataset() for tree in (results, perfect))
-        vectors = ducc0.healpix.Healpix_Base(cube.attrs["nside"], "RING").pix2vec(cube.pixel.values)
-        high = abs(vectors @ to_ecliptic("galactic")[:, 2]) > np.sin(np.radians(20))
-        pixels = np.flatnonzero(high & (cube.integration_time.values > 0))
+        pixels = high_latitudes(cube)
         for name in names:
             found[f"{mode} {name}"] = ratios = []
             for low, top in BANDS_GHZ:

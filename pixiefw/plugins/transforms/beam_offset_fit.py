@@ -209,8 +209,10 @@ def _patches(longitude_rad: Floats, spins: int) -> Ints:
     """Return the patch of sky of each (scan, spin)."""
     angle = _ring_rad(spins)
     meridian = (longitude_rad[:, None] + np.pi * (angle > np.pi)) % (2 * np.pi) // _PATCH_RAD
-    arc = np.arccos(np.cos(angle)) // (np.pi / _ARCS)
-    return np.asarray(meridian * _ARCS + arc, np.int64)
+    # The fit smooths over three spins, so shorter arcs would not be independent.
+    arcs = min(_ARCS, max(1, spins // 16))
+    arc = np.arccos(np.cos(angle)) // (np.pi / arcs)
+    return np.asarray(meridian * arcs + arc, np.int64)
 
 
 def _fit_offset(moment: Complexes, gradient: Complexes, patch: Ints) -> Floats:

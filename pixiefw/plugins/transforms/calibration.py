@@ -249,6 +249,10 @@ class Calibration(JointCorrection, Regression):
         mean = efficiency.mean(axis=0)
         rows = np.array([np.kron(row, terms) for row in _centring(len(detectors))])
         ratio_error = error(np.asarray(fit["_covariance"]), rows)
+        # The slowest part of a drift is the same in all scans, and does not average down.
+        count = len(detectors)
+        ratio_error = np.hypot(ratio_error, self.gain_rms * np.sqrt(1 - 1 / count))
+        m_error = np.hypot(m_error, self.gain_rms / np.sqrt(count))
         common, imbalance = np.exp(m) * np.cosh(d), np.tanh(d)
         offset_error, double, double_error = np.asarray(fit["_left"])
         known = sum(setup.instrument.transmission.values())
