@@ -20,12 +20,9 @@ from pixiefw.api import CO_GHZ, DETECTORS, to_ecliptic
 from pixiefw.testing.fixtures import merged
 
 BANDS_GHZ = ((50, 600), (600, 1100), (1100, 2300))
-TRUTHS = {
-    "nominal": (),
-    "true beams and T₀": ("beam_shape", "far_sidelobe", "small_scale_anisotropy", "thermometry"),
-}
-"""The effects in the noiseless runs that the maps are compared with. The second holds those that
-the data cannot tell from the sky: the beam that a map is seen through, and an offset of T₀."""
+INSEPARABLE = ("beam_shape", "far_sidelobe", "small_scale_anisotropy", "thermometry")
+"""What a map cannot tell from the sky: the beam that it is seen through, and an offset of T₀."""
+TRUTHS = {"nominal": (), "true beams and T₀": INSEPARABLE}
 PULL_GHZ = (230, 1000, 1800)
 
 
@@ -69,7 +66,11 @@ def blind_config(seed, scans, coarse):
     change(effects, "beam_offset", a_arcsec=beams[0].tolist(), b_arcsec=beams[1].tolist())
     if coarse:
         # Strokes of a quarter the length keep the sample rate, which the pulses need.
-        config["mission"] |= {"stroke_s": 1.0, "spins_per_scan": 32, "orbit_days": 384 * 384 / 86400}
+        config["mission"] |= {
+            "stroke_s": 1.0,
+            "spins_per_scan": 32,
+            "orbit_days": 384 * 384 / 86400,
+        }
         config["instrument"] = {
             "samples_per_stroke": 256,
             "passband": {"high_ghz": 2400.0},
@@ -105,6 +106,12 @@ def pulls(results, truth, curves):
     return {name: np.ravel(values).tolist() for name, values in found.items()}
 
 
+def noiseless(config, names):
+    """Return the config with only the named effects, and no correction."""
+    effects = [effect for effect in config["effects"] if effect["type"] in names]
+    return config | {"effects": effects, "transforms": [], "jackknives": []}
+
+
 def high_latitudes(cube):
     """Return the pixels at |b| > 20° that were seen."""
     vectors = ducc0.healpix.Healpix_Base(cube.attrs["nside"], "RING").pix2vec(cube.pixel.values)
@@ -134,9 +141,7 @@ def one_seed(seed, scans, coarse, workers):
     cpu_s = time.process_time() - start_s
     left = {}
     for title, names in TRUTHS.items():
-        effects = [effect for effect in config["effects"] if effect["type"] in names]
-        bare = config | {"effects": effects, "transforms": [], "jackknives": []}
-        ratios = left_over_noise(results, pixiefw.run(bare, workers=workers))
+        ratios = left_over_noise(results, pixiefw.run(noiseless(config, names), workers=workers))
         left |= {f"{name}, {title}": values for name, values in ratios.items()}
     joint = results["fits/joint"]
     tests = results["jackknives"].children if config["jackknives"] else {}

@@ -72,7 +72,9 @@ def shifts(folders, shares):
     for label, mode in (("distortions", "distortion"), ("b_modes", "polarization")):
         for title, found in (("flight", flown[label]), ("perfect", ideal[label])):
             reason = found.attrs.get("reason") or "accepted"
-            fit = f"χ² {float(found.chi2):.1f} for {float(found.dof):.1f}" if "chi2" in found else ""
+            fit = (
+                f"χ² {float(found.chi2):.1f} for {float(found.dof):.1f}" if "chi2" in found else ""
+            )
             print(f"{label}, {title}: {fit}; {reason}")
         if not all("value" in tree[label] for tree in (flown, ideal)):
             continue

@@ -11,6 +11,11 @@ class Null:
     """One plane of a ring's spin moments, which should hold only noise.
 
     With a `side`, it is the difference between the two sides that should.
+
+    Examples
+    --------
+    >>> ring = Ring(observe(tiny_config()))
+    >>> imaginary_q = Null(ring.polarization_weights, m=2, part="imag")
     """
 
     weights: Floats

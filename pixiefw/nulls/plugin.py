@@ -24,7 +24,16 @@ from pixiefw.nulls.summary import Grid, Summary
 
 
 class NullTest(Jackknife):
-    """A jackknife made of `Null` planes."""
+    """A jackknife made of `Null` planes.
+
+    Examples
+    --------
+    >>> class ImaginaryI(NullTest):
+    ...     name = "imaginary_i"
+    ...
+    ...     def nulls(self, ring):
+    ...         return {"I imag": Null(ring.intensity_weights, part="imag")}
+    """
 
     nside: Nside = Field(8, description="Resolution of the null cubes, and of the test.")
     bands: int = Field(16, ge=2, le=128, description="Most frequency bands, of equal ratio.")
@@ -75,7 +84,7 @@ class NullTest(Jackknife):
         return {ring.plan.mode: Binned(1, np.zeros(0, np.int64), {}, totals, records)}
 
     def finish(self, sums: Mapping[str, Sums], setup: Setup) -> dict[str, xr.Dataset]:
-        """Return the verdict, and each mode's cubes and cells."""
+        """Return the verdict, and each mode's cubes and χ² tables."""
         if reason := self.why_not(setup):
             return {"": unsupported(reason)}
         modes: dict[str, Any] = {
@@ -96,7 +105,16 @@ class NullTest(Jackknife):
 
 
 class Split(NullTest):
-    """A jackknife that puts each scan on one of two sides, and differences I, Q and U."""
+    """A jackknife that puts each scan in one of two groups, and subtracts their I, Q and U.
+
+    Examples
+    --------
+    >>> class OddEven(Split):
+    ...     name = "odd_even"
+    ...
+    ...     def side(self, ring):
+    ...         return 1 if ring.plan.index % 2 else -1
+    """
 
     @abstractmethod
     def side(self, ring: Ring) -> int | tuple[int, int]:

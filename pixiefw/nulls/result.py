@@ -41,7 +41,7 @@ def unsupported(reason: str) -> xr.Dataset:
 
 
 def evaluate_mode(grid: Grid, mask: Mask, sums: Sums) -> xr.Dataset | str:
-    """Return the cubes and cells of one mode's nulls, or why none could be tested."""
+    """Return the cubes and the χ² tables of one mode's nulls, or why none could be tested."""
     names = [key.removeprefix("noise/") for key in sums.totals if key.startswith("noise/")]
     every = {name: _evaluate(grid, mask, sums, name) for name in names}
     tested = {name: found for name, found in every.items() if isinstance(found, _Tested)}
@@ -87,7 +87,7 @@ def evaluate_mode(grid: Grid, mask: Mask, sums: Sums) -> xr.Dataset | str:
 
 
 def combine(modes: Mapping[str, xr.Dataset]) -> xr.Dataset:
-    """Return the verdict: the worst cell, allowing for how many were tried."""
+    """Return the verdict: the worst null and scale, allowing for how many were tried."""
     trials = sum(dataset.attrs["trials"] for dataset in modes.values())
     candidates = []
     for mode, dataset in modes.items():

@@ -67,7 +67,7 @@ class Visits:
     meridian: Ints
     """The longitude, in scan steps."""
     calibrator: Floats
-    """(visit, 2): the sign of the calibrator's port, and its setpoint less the mean one."""
+    """(visit, 2): the sign of the calibrator's port, and its setpoint minus the mean one."""
 
     @classmethod
     def of(cls, mission: Mission, scans: Ints) -> "Visits":

@@ -63,7 +63,7 @@ def cells(
     leaky: bool,
     monitor: Floats | None,
 ) -> dict[str, Cell]:
-    """Return the cells of (sample, band) values, whose noise comes from so many draws.
+    """Return the χ² at each scale of (sample, band) values, whose noise comes from so many draws.
 
     The sky leaks into the spectra that a `monitor` shows, and with `leaky` into those that
     scatter too much. There the errors come from the scatter, and fine scales are not tested.

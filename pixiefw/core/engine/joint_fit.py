@@ -12,7 +12,8 @@ m(θ) − m(θ₀). With J = ∂r/∂θ, and θ in units of each parameter's pri
     δθ = −N⁻¹ (JᵀWr + θ),      N = JᵀWJ + 1,      W = (1 + UUᵀ)⁻¹
 
 where the columns of U are drifts of the detectors' gains. The covariance is N⁻¹ (S + 1) N⁻¹,
-where S is the covariance of JᵀWr under the measured noise.
+where S is the covariance of JᵀWr under the measured noise and the drifts. A drift is counted once
+for each state of the calibrator, and once more for all together, since its slowest part is shared.
 """
 
 import logging
@@ -54,8 +55,10 @@ class _Entry(NamedTuple):
 
 
 class _Drifts(NamedTuple):
-    """The singular vectors and values of one state's U."""
+    """One state's U, with its singular vectors and values."""
 
+    patterns: Floats
+    """U, as (null, pattern)."""
     axes: Floats
     sizes: Floats
 
@@ -201,16 +204,33 @@ class JointFit:
         spread = np.eye(len(linear.normal))
         ends = np.cumsum([defect.size for defect in self._defects])[:-1]
         each = zip(self._states, np.split(linear.slopes.T, ends), linear.drifts, strict=True)
+        shared: Any = 0.0
         for state, slopes, drift in each:
-            moved = slopes.T @ drift.axes * (drift.sizes / np.hypot(1, drift.sizes))
+            moved = slopes.T @ drift.whiten(drift.patterns)
             spread += state.covariance(drift.whiten(slopes)) + moved @ moved.T
+            shared = shared + moved
+        if self._gain_rms:
+            spread += shared @ shared.T
         inverse = _inverse(linear.normal) * self._scale[:, None]
         return np.asarray(inverse @ spread @ inverse.T)
 
     def _drifts(self, values: Floats) -> list[_Drifts]:
-        each = zip(self._states, self._corrected(self._trial(values)), strict=True)
-        patterns = (state.gain_patterns(*corrected, self._gain_rms) for state, corrected in each)
-        return [_Drifts(*np.linalg.svd(own, full_matrices=False)[:2]) for own in patterns]
+        """Return what likely errors of the detectors' gains would add to each state's nulls."""
+        fits = self._trial(values)
+        if self._gain_rms is None:
+            each = zip(self._states, self._corrected(fits), strict=True)
+            patterns = [state.unknown_gains(*corrected) for state, corrected in each]
+        else:
+            # A drift of the readout acts before the corrections, so it scales a nonlinearity too.
+            count = len(self._raw_w)
+            drifted = 1 + self._gain_rms * np.eye(count)[: count if self._gain_rms else 0]
+            runs = [self._corrected(fits, gain) for gain in (np.ones(count), *drifted)]
+            nulls = (
+                np.array([state.residual(*corrected) for corrected in own])
+                for state, *own in zip(self._states, *runs, strict=True)
+            )
+            patterns = [(own[1:] - own[0]).T for own in nulls]
+        return [_Drifts(own, *np.linalg.svd(own, full_matrices=False)[:2]) for own in patterns]
 
     def _linearise(self, values: Floats, held: Bools | None = None) -> _Linear:
         """Return the derivatives at these values, by finite differences."""
@@ -230,9 +250,11 @@ class JointFit:
             [drift.whiten(state.residual(*own) + defect) for state, own, defect, drift in each]
         )
 
-    def _corrected(self, fits: Fitted) -> list[tuple[Floats, Channels]]:
+    def _corrected(self, fits: Fitted, gain: Floats | None = None) -> list[tuple[Floats, Channels]]:
         """Return each state's raw strokes after the joint corrections, and their channels."""
         observation = self._observation(self._raw_w)
+        if gain is not None:
+            observation.power_w *= gain[:, None, None]
         for step in self._steps:
             self._apply(step, observation, fits[step.key])
         channels = Channels(self._setup, self._plan.mode, observation.zero_path_m)

@@ -171,7 +171,7 @@ class Job:
         for path, cube in sums.get(_EFFECTS, {}).items():
             mode = next(mode for mode in self.setup.mission.modes if mode == path.split("/")[1])
             dataset = cube_dataset(self.setup, mode, cube)
-            meaning = "the run with the effect less the run without"
+            meaning = "the run with the effect minus the run without"
             products[f"{_EFFECTS}/{path}"] = dataset.assign_attrs(intensity=meaning)
         for (variant, label), fit in fits.items():
             if variant is None and fit is not None:

@@ -33,7 +33,19 @@ class Reducer(Plugin):
 
 
 class Mapper(Reducer, Transform):
-    """Makes maps or cubes from corrected scans."""
+    """Makes maps or cubes from corrected scans.
+
+    Examples
+    --------
+    >>> class SmallCube(Mapper):
+    ...     name = "small_cube"
+    ...
+    ...     def bin(self, ring):
+    ...         return {ring.plan.mode: bin_stokes(ring.setup, ring.plan, ring.stokes(), 4)}
+    ...
+    ...     def finish(self, sums, setup):
+    ...         return {mode: cube_dataset(setup, mode, total) for mode, total in sums.items()}
+    """
 
 
 class Jackknife(Reducer):
@@ -41,6 +53,11 @@ class Jackknife(Reducer):
 
     One that does its own statistics returns, as the dataset "", the scalars `statistic`,
     `dof` and `log10_p`; or no scalars, and the attribute `reason`.
+
+    Examples
+    --------
+    >>> issubclass(NullTest, Jackknife), issubclass(Split, Jackknife)
+    (True, True)
     """
 
     kind = "jackknife"

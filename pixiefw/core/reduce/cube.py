@@ -162,7 +162,7 @@ def cube_dataset(setup: Setup, mode: Mode, sums: Sums) -> xr.Dataset:
             variables[f"{name}{suffix}_noise"] = on_map(dims, sigma, "Jy/sr", f"noise of {title}")
     time_s = strokes * setup.mission.stroke_s
     variables["integration_time"] = on_map(("pixel",), time_s, "s", "time of each detector")
-    meaning = "sky less a 2.725 K blackbody" if mode == "distortion" else "port A less port B"
+    meaning = "sky minus a 2.725 K blackbody" if mode == "distortion" else "port A minus port B"
     attrs = {
         "mode": mode,
         "intensity": meaning,

@@ -105,11 +105,8 @@ class FoldedNulls:
         """Return the nulls of strokes, which have the shape of `raw_w`, over their noise."""
         return self._flat(self._spectra(strokes_w, channels), self._mixes)
 
-    def gain_patterns(self, strokes_w: Floats, channels: Channels, rms: float | None) -> Floats:
-        """Return, as (null, pattern), what likely errors of each detector's gain would add.
-
-        They are a drift of this `rms`; or with None, an unknown gain that is smooth in frequency.
-        """
+    def unknown_gains(self, strokes_w: Floats, channels: Channels) -> Floats:
+        """Return, as (null, pattern), what gains that are smooth in frequency could add."""
         # Only the sky is kept. A pattern that held the nulls too could scale them away.
         fringed = self._mixes[: self._fringed]
         mixed = np.tensordot(fringed, self._spectra(strokes_w, channels), 1)
@@ -117,8 +114,8 @@ class FoldedNulls:
         rings[1:] = rings[:, :, 1] = rings.imag[:] = 0
         spectra, patterns = np.tensordot(fringed.T, mixed, 1), []
         x = channels.frequency_ghz / channels.setup.instrument.passband.high_ghz
-        for power, size in enumerate(_UNKNOWN_GAIN if rms is None else [rms]):
-            for alone in np.eye(len(spectra)) if size else ():
+        for power, size in enumerate(_UNKNOWN_GAIN):
+            for alone in np.eye(len(spectra)):
                 patterns.append(self._flat(spectra * (size * x**power), self._mixes * alone))
         return np.reshape(patterns, (len(patterns), np.count_nonzero(self._kept))).T
 

@@ -13,7 +13,15 @@ from pixiefw.core.design.setup import Setup
 
 @dataclass(eq=False)
 class Observation:
-    """What corrections and map makers get. It holds nothing of the simulator's truth."""
+    """What corrections and map makers get. It holds nothing of the simulator's truth.
+
+    Examples
+    --------
+    >>> observation = observe(tiny_config())
+    >>> observation.flag(0, slice(10, 20))
+    >>> int(observation.flags.sum())
+    10
+    """
 
     setup: Setup
     plan: ScanPlan
@@ -24,7 +32,7 @@ class Observation:
     flags: Bools | None = None
     """True where a sample must not be used; None if there is no such sample."""
     zero_path_m: float = 0.0
-    """True less commanded delay, as far as a correction has fitted it."""
+    """True minus commanded delay, as far as a correction has fitted it."""
     patched: Floats | None = None
     """How many samples of each (detector, stroke) a correction has replaced by its model."""
     notes: dict[str, Floats] = field(default_factory=dict)

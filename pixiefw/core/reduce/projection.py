@@ -26,10 +26,26 @@ _BLOCK = 96
 
 
 class Projection:
-    """The pixels that one scan crosses, and the sums over its strokes in each."""
+    """The pixels that one scan crosses, and the sums over its strokes in each.
+
+    Parameters
+    ----------
+    setup, plan
+        Those of the scan.
+    nside
+        The HEALPix resolution.
+    weight
+        One value for each stroke.
+
+    Examples
+    --------
+    >>> ring = Ring(observe(tiny_config()))
+    >>> projection = Projection(ring.setup, ring.plan, 2, ring.good.mean(axis=0))
+    >>> int(projection.strokes.sum()) == ring.setup.mission.strokes_per_scan
+    True
+    """
 
     def __init__(self, setup: Setup, plan: ScanPlan, nside: int, weight: Floats) -> None:
-        """`weight` has one value for each stroke."""
         centres = stroke_centres(setup, plan)
         angles = np.hstack(centres.boresight_rad)
         grid = ducc0.healpix.Healpix_Base(nside, "RING")

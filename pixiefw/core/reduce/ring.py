@@ -9,7 +9,7 @@ modes within half the spin frequency of m times it, and is evaluated at common p
 
 A detector reads  a·I + b·h·(Q cos 2γ + U sin 2γ),  where a and b are its signs and h is
 the number of ports that see the sky. Strokes alternate in direction, so with 12 to a
-spin S_6 is forward less reverse, and the part of moment m that is odd in the stroke
+spin S_6 is forward minus reverse, and the part of moment m that is odd in the stroke
 appears in the imaginary part of moment 6 − m.
 """
 
@@ -59,7 +59,19 @@ class Stokes:
 
 
 class Ring:
-    """The spectra of one scan. They are computed when asked for."""
+    """The spectra of one scan. They are computed when asked for.
+
+    Parameters
+    ----------
+    observation
+        The scan, with its samples already corrected. Flagged samples are filled in.
+
+    Examples
+    --------
+    >>> ring = Ring(observe(tiny_config()))
+    >>> ring.moment(2, ring.polarization_weights).shape  # (cos or sin, spin, channel)
+    (2, 16, 32)
+    """
 
     def __init__(self, observation: Observation) -> None:
         self.observation = observation
@@ -70,7 +82,7 @@ class Ring:
         """The unflagged share of each (detector, stroke)."""
         wiring = np.array([WIRING[name] for name in observation.detectors])
         self.intensity_sign: Floats = wiring[:, 0] * float(plan.sky_sign)
-        """The sign a of each detector. Stowed, I is port A less port B."""
+        """The sign a of each detector. Stowed, I is port A minus port B."""
         self.polarization_sign: Floats = 1.0 * wiring[:, 0] * wiring[:, 1]
         """The sign b of each detector."""
         self.gain = np.ones((len(wiring), self.channels.frequency_ghz.size))
@@ -88,9 +100,16 @@ class Ring:
         self._resampled: dict[tuple[int, int], NDArray[Any]] = {}
 
     def subtract(self, m: int, signs: Floats, model: NDArray[Any]) -> None:
-        """Take a model in Jy/sr, times each detector's entry in `signs`, from moment m.
+        """Subtract a model from one harmonic of the spin.
 
-        `model` broadcasts to (cos sin, spin, channel).
+        Parameters
+        ----------
+        m
+            The harmonic: 0 for I, 2 for Q and U.
+        signs
+            A factor for each detector, such as `intensity_sign`.
+        model
+            In Jy/sr. It broadcasts to (cos or sin, spin, channel).
         """
         self._subtracted.append((m, signs, np.array(model, ndmin=3)))
 
@@ -203,7 +222,7 @@ class Ring:
 
     @cached_property
     def known(self) -> Floats:
-        """What each (detector, channel) would read from a 2.725 K sky; moment 0 is less this."""
+        """What each (detector, channel) would read from a 2.725 K sky; moment 0 omits it."""
         transmission = self.setup.instrument.transmission
         known = (transmission["A"] - transmission["B"]) * self.channels.response(BLACKBODY)
         if (port := self.plan.calibrator_port) is not None:
@@ -293,6 +312,17 @@ def noise_variance(draws: Complexes) -> Complexes:
 
     Stretches of the ring that stand out over all channels are left out. They are the
     Galactic plane, seen through some error of the beams or the mirror, and are not noise.
+
+    Parameters
+    ----------
+    draws
+        What `Ring.noise_draws` returned.
+
+    Examples
+    --------
+    >>> ring = Ring(observe(tiny_config(effects=[{"type": "white_noise"}])))
+    >>> noise_variance(ring.noise_draws(ring.intensity_weights)).real.shape
+    (32,)
     """
     power = np.square(draws.view(float)).reshape(2, len(draws) // 2, -1).mean(axis=0)
     level = (power @ (1 / np.maximum(power.mean(axis=0), 1e-300))).ravel()

@@ -12,7 +12,13 @@ from pixiefw.core.base.jit import kernel
 
 @dataclass(frozen=True, eq=False)
 class Binned:
-    """What one scan adds to a product."""
+    """What one scan adds to a product.
+
+    Examples
+    --------
+    >>> Binned(nside=1, pixels=np.array([0, 4]), maps={"hits": np.ones(2)}).totals
+    {}
+    """
 
     nside: int
     pixels: Ints
@@ -26,7 +32,21 @@ class Binned:
 
 
 class Sums:
-    """The sum of many `Binned`. Only the pixels that are seen take memory."""
+    """The sum of many `Binned`. Only the pixels that are seen take memory.
+
+    Parameters
+    ----------
+    first
+        Gives the shapes. It is not added.
+
+    Examples
+    --------
+    >>> binned = Binned(nside=1, pixels=np.array([0, 4]), maps={"hits": np.ones(2)})
+    >>> sums = Sums(binned)
+    >>> sums.add(binned)
+    >>> sums.read("hits", slice(6)).tolist()
+    [1.0, 0.0, 0.0, 0.0, 1.0, 0.0]
+    """
 
     def __init__(self, first: Binned) -> None:
         self.nside = first.nside

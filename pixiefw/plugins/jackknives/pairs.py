@@ -6,7 +6,7 @@ from typing import ClassVar
 from pixiefw.api import DETECTORS, Null, NullTest, Ring, Setup, hookimpl
 from pixiefw.plugins.jackknives.detectors import Pair, missing, pair_weights, planes
 
-_ABOUT = """({0} {2} {1})/2, less the sky that all the detectors together predict for it."""
+_ABOUT = """({0} {2} {1})/2, minus the sky that all the detectors together predict for it."""
 
 
 class _DetectorPair(NullTest):

@@ -8,6 +8,8 @@ import numpy as np
 from pixiefw.api import Null, NullTest, Ring
 
 _PHASES: tuple[Literal["cos", "sin"], ...] = ("cos", "sin")
+_SEEN = 1e-3
+"""A few flagged samples make the detectors' weights unequal by less than this."""
 
 
 def _moment(ring: Ring, m: int) -> Iterator[tuple[str, Null]]:
@@ -19,8 +21,8 @@ def _moment(ring: Ring, m: int) -> Iterator[tuple[str, Null]]:
     last = 2 * m == ring.setup.mission.strokes_per_spin
     for name, weights in sums.items():
         # The sky is in moments 0 and 2, and its finest scales spill into those beside them.
-        sees_i = abs(weights @ ring.intensity_sign) > 1e-9 and ring.plan.mode == "distortion"
-        sees_q = abs(weights @ ring.polarization_sign) > 1e-9
+        sees_i = abs(weights @ ring.intensity_sign) > _SEEN and ring.plan.mode == "distortion"
+        sees_q = abs(weights @ ring.polarization_sign) > _SEEN
         leaky = bool((sees_i and m == 1) or (sees_q and m in (1, 3)))
         for phase in _PHASES[last:]:
             turn = ring.plan.spin_direction if last else 1

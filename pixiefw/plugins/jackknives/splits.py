@@ -21,7 +21,7 @@ def _not_retraced(setup: Setup) -> str | None:
 
 
 class AB(Split):
-    """The sky through port A less the sky through port B; for the optics' transmission.
+    """The sky through port A minus the sky through port B; for the optics' transmission.
 
     (A − B)/2 ≈ D (2B + sky + calibrator)
     """
@@ -42,7 +42,7 @@ class AB(Split):
 
 
 class HotColdCalibrator(Split):
-    """The sky against a hot calibrator less against a cold one; for nonlinearity and gain."""
+    """The sky against a hot calibrator minus against a cold one; for nonlinearity and gain."""
 
     name = "hot_cold_calibrator"
 
@@ -62,7 +62,7 @@ class HotColdCalibrator(Split):
 
 
 class HotColdOptics(NullTest):
-    """For each surface of `[thermal]`, I when it is hot less when it is cold; for stray light.
+    """For each surface of `[thermal]`, I when it is hot minus when it is cold; for stray light.
 
     The surfaces' patterns are orthogonal only over the whole sky, so only the mean is tested.
     """
@@ -90,7 +90,7 @@ class HotColdOptics(NullTest):
 
 
 class AscendingDescending(Split):
-    """Each meridian scanned northwards less southwards; for sky gradients and thermal effects.
+    """Each meridian scanned northwards minus southwards; for sky gradients and thermal effects.
 
     It compares I, Q, U, and spin moment 1 on the instrument's axes.
     """
@@ -111,7 +111,7 @@ class AscendingDescending(Split):
 
 
 class SpinDirection(Split):
-    """One direction of the spin less the other; for far sidelobes and thermal lags.
+    """One direction of the spin minus the other; for far sidelobes and thermal lags.
 
     It compares I, Q, U and spin moment 1, in which a lag shows. It also compares the sine
     in time order and on the sky's axes, which a sidelobe reverses with the spin.
@@ -139,7 +139,7 @@ class SpinDirection(Split):
 
 
 class HalfMission(Split):
-    """The first half of the mission less the second; for anything that drifts."""
+    """The first half of the mission minus the second; for anything that drifts."""
 
     name = "half_mission"
 

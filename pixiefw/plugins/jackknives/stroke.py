@@ -6,7 +6,7 @@ from pixiefw.api import Null, NullTest, Ring
 
 
 class ForwardReverse(NullTest):
-    """Forward less reverse strokes, for time constants; and +z less −z, for the zero path.
+    """Forward minus reverse strokes, for time constants; and +z minus −z, for the zero path.
 
         [P_F(z) − P_R(z)]/2,      [P_s(z) − P_s(−z)]/2  with  P_s = (P_F + P_R)/2
 

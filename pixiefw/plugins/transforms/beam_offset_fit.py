@@ -40,6 +40,8 @@ _RANK = 6
 _POLAR_CAP = 0.15
 """Within about this sine of a pole, rings crowd too closely to give a gradient across them."""
 _PATCH_RAD, _ARCS = np.radians(5), 24
+_LARGE_SCALES = 16
+"""In cycles around a ring."""
 
 
 class BeamOffsetFit(IteratedCorrection):
@@ -122,7 +124,7 @@ class BeamOffsetFit(IteratedCorrection):
         for port in PORTS:
             rows = [plan.sky_ports == (port,) for plan in own]
             moment = kelvin[rows, 1] + 1j * kelvin[rows, 2]
-            found.append(_fit_offset(moment, np.array(gradients)[rows], patch[rows]))
+            found.append(_fit_at_all_scales(moment, np.array(gradients)[rows], patch[rows]))
         value, error = np.swapaxes(found, 0, 1) / ARCSEC_RAD
         if (np.hypot(*value.T) - 3 * error[:, 0]).max() > 360 * setup.instrument.beam_diameter_deg:
             raise ValueError("an offset is over a tenth of the beam, too large to expand in")
@@ -213,6 +215,20 @@ def _patches(longitude_rad: Floats, spins: int) -> Ints:
     arcs = min(_ARCS, max(1, spins // 16))
     arc = np.arccos(np.cos(angle)) // (np.pi / arcs)
     return np.asarray(meridian * arcs + arc, np.int64)
+
+
+def _fit_at_all_scales(moment: Complexes, gradient: Complexes, patch: Ints) -> Floats:
+    """Return (x, y) and their errors, widened if the sky's large and small scales disagree.
+
+    A far sidelobe moves the beam's centroid, which the dipole sees and small scales do not.
+    """
+    found = _fit_offset(moment, gradient, patch)
+    small = abs(np.fft.fftfreq(moment.shape[1], 1 / moment.shape[1])) > _LARGE_SCALES
+    if 6 * _LARGE_SCALES < small.size:
+        fine = _fit_offset(*(np.fft.ifft(np.fft.fft(v) * small) for v in (moment, gradient)), patch)
+        excess = np.mean((found[0] - fine[0]) ** 2 - np.maximum(fine[1] ** 2 - found[1] ** 2, 0))
+        found[1] = np.sqrt(found[1] ** 2 + max(excess, 0))
+    return found
 
 
 def _fit_offset(moment: Complexes, gradient: Complexes, patch: Ints) -> Floats:

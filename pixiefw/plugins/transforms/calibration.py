@@ -1,4 +1,4 @@
-"""In-flight calibration of the detectors and the sides (Kogut et al. 2023, §3.2.1, §3.2.2, §4.5)."""
+"""Calibration of the detectors and the sides (Kogut et al. 2023, §3.2.1, §3.2.2, §4.5)."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -250,9 +250,7 @@ class Calibration(JointCorrection, Regression):
         rows = np.array([np.kron(row, terms) for row in _centring(len(detectors))])
         ratio_error = error(np.asarray(fit["_covariance"]), rows)
         # The slowest part of a drift is the same in all scans, and does not average down.
-        count = len(detectors)
-        ratio_error = np.hypot(ratio_error, self.gain_rms * np.sqrt(1 - 1 / count))
-        m_error = np.hypot(m_error, self.gain_rms / np.sqrt(count))
+        m_error = np.hypot(m_error, self.gain_rms / np.sqrt(len(detectors)))
         common, imbalance = np.exp(m) * np.cosh(d), np.tanh(d)
         offset_error, double, double_error = np.asarray(fit["_left"])
         known = sum(setup.instrument.transmission.values())

@@ -61,7 +61,8 @@ class CosmicRayCleaning(Correction):
 
     Samples that the fit does not explain are replaced by the fringe model and lose their weight.
     Scans at `mission.warm_calibrator_k` are left alone: their hits are lost in the photon noise.
-    `fits/cosmic_ray_cleaning` holds each detector's template, decay time, hit rate and flagged share.
+    `fits/cosmic_ray_cleaning` holds each detector's template, decay time, hit rate and flagged
+    share.
     """
 
     name = "cosmic_ray_cleaning"

@@ -13,7 +13,7 @@ _CYCLES_PER_BLOCK = 32
 
 
 def cycle_design(data: MeanSpectra) -> Floats:
-    """Return the (scan, column) patterns: 1, the side σ, the calibrator's lever, and σ times that."""
+    """Return the (scan, column) patterns: 1, the side σ, the calibrator's lever, and both."""
     side = np.array([plan.sky_sign for plan in data.plans])
     sky = np.array([sky_transmission(data.setup, plan) for plan in data.plans])
     both = sum(data.setup.instrument.transmission.values())

@@ -27,7 +27,7 @@ class HitSearch:
     """One detector's scan as (stroke, sample), in units of the least noise."""
 
     def __init__(self, samples: Singles, residual: Singles, shapes: int, length: int) -> None:
-        """`samples` will have the hits taken out. `residual` is work space."""
+        """Take `samples`, which will lose their hits, and `residual` as work space."""
         self._samples, self._by_stroke = samples.reshape(-1), residual
         self._residual = residual.reshape(-1)
         self._fringes = FringeModel(samples, shapes)
@@ -74,7 +74,7 @@ class HitSearch:
             limit = special.chdtri(dof, _MISFIT_CHANCE) * length / dof * sigma**2
             start = self.pulses.start
             suspects = start[finder.misfit(residual, start, length) > limit]
-            # Where jitter stands out, a patch would remove it, and its correction would put it back.
+            # Where jitter stands out, a patch would remove it, and its correction add it again.
             suspects = suspects[_excess_variance(jitter, suspects, length) == 0]
         else:
             threshold = 1.2 * threshold_sigma * step

@@ -152,7 +152,9 @@ def _shift_taps(shift: Floats, samples: int) -> Floats:
     taps = np.sinc(apart) * (special.i0(_KAISER_BETA * inside) - 1)
     head = min(reach, shift.size)
     exists = offsets >= -np.arange(head)[:, None]
-    covariance = _fringe_covariance(offsets[:, None] - offsets) * exists[:, None] * exists[..., None]
+    covariance = (
+        _fringe_covariance(offsets[:, None] - offsets) * exists[:, None] * exists[..., None]
+    )
     change = (_fringe_covariance(apart.T[:head]) - _fringe_covariance(offsets)) * exists
     predicted = np.linalg.solve(covariance + np.eye(offsets.size), change[..., None])[..., 0]
     taps[:, :head] = (predicted + (offsets == 0)).T
@@ -214,8 +216,8 @@ class JitterCorrection(Correction):
 def _repeated(mean_m: Floats, variance: float) -> Floats:
     """Return the part of the mean reading, as (direction, sample), that is not jitter.
 
-    That is a straight line in the delay, and whatever stands out from it, such as the ringing. The plain mean
-    would also hold the mean of the jitter, which would then stay in the scan's mean spectrum.
+    That is a straight line in the delay, and whatever stands out from it, such as the ringing. The
+    plain mean would also hold the mean of the jitter, which would then stay in the mean spectrum.
     """
     half = mean_m.shape[1] // 2
     # Each direction has settled in its second half, and together they cover all delays.

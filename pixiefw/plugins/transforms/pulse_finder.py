@@ -41,7 +41,7 @@ def isolated(start: Ints, length: int, size: int) -> NDArray[np.bool_]:
 
 @kernel
 def co_add(residual: Singles, start: Ints, weight: Floats, length: int) -> Floats:
-    """Return the weighted sum of the samples after each start, less the baseline before."""
+    """Return the weighted sum of the samples after each start, minus the baseline before."""
     total = np.zeros(length)
     for pulse in range(start.size):
         at = start[pulse]
@@ -89,7 +89,10 @@ def find(
         block = score[offset : offset + _BLOCK]
         _filter(residual[offset:], taps, block)
         count = _list_above(block, lowest, offset, above, count)
-    starts, amplitudes = np.empty(count + _MOST_IN_A_PILE, np.int64), np.empty(count + _MOST_IN_A_PILE)
+    starts, amplitudes = (
+        np.empty(count + _MOST_IN_A_PILE, np.int64),
+        np.empty(count + _MOST_IN_A_PILE),
+    )
     found = first = 0
     while first < count:
         last = first

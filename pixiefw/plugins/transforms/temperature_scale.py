@@ -48,8 +48,8 @@ class TemperatureScale(IteratedCorrection):
     rest on average, and the passband's shape known: a tilt of 1e-6 per 100 GHz looks like
     about 2 µK. `calibration` would fit such a tilt away, so use it with `degree = 0`.
 
-    `fits/temperature_scale` holds `offset_k` (reading less truth) and `stretch` (true delay
-    over commanded, less 1), each with its `_error`.
+    `fits/temperature_scale` holds `offset_k` (reading minus truth) and `stretch` (true delay
+    over commanded, minus 1), each with its `_error`.
     """
 
     name = "temperature_scale"

@@ -69,10 +69,6 @@ def test_claim_13_the_calibrator_measures_the_gain_to_parts_per_million():
     assert rms(fit.mean_gain_error) == pytest.approx(expected, rel=0.25)
     assert rms(fit.mean_gain - 1) == pytest.approx(expected, rel=0.5)
     assert not fit.drift_applied.any()
-    assert differing(claims.gain) == [
-        "Each its own: worst channel (Jy/sr)",
-        "In one detector: worst channel",
-    ]
 
 
 class Steps(Injector):

@@ -1,0 +1,99 @@
+"""Corrections of the samples, against the same scan without the effect."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from helpers import NO_SKY, WHITE, observe, rms, tiny
+from hypothesis import given
+from hypothesis import strategies as st
+
+import pixiefw
+from pixiefw.plugins.transforms.baseline import BaselineRemoval
+from pixiefw.plugins.transforms.cosmic_ray_cleaning import CosmicRayCleaning
+from pixiefw.plugins.transforms.mirror_motion import JitterCorrection, TransientFit
+from pixiefw.plugins.transforms.spin_locked import SpinLocked
+
+LINES = {
+    "instrument": {"samples_per_stroke": 256, "passband": {"high_ghz": 1200.0}},
+    "source": {"components": [{"type": "co"}, {"type": "dust"}], "lmax": 2},
+}
+RINGING = {"amplitude_um": 10.0, "frequency_hz": 4.0, "decay_s": 0.15}
+
+
+def before_and_after(config, correction, fit=None):
+    """Return the error of the samples without and with a correction."""
+    true_w, observation = observe(config | {"effects": []}).power_w, observe(config)
+    before_w = observation.power_w - true_w
+    correction.correct_samples(observation, fit)
+    return before_w, observation.power_w - true_w
+
+
+def test_the_ringing_is_undone_from_the_first_sample_on():
+    config = tiny(**LINES, effects=[{"type": "mirror_transient", **RINGING}])
+    fit = xr.Dataset(RINGING | {"cosine_um": 0.0})
+    before_w, after_w = before_and_after(config, TransientFit(), fit)
+    fringes = [1, 1, -1, -1]
+    before_w, after_w = (rms(np.tensordot(fringes, w, 1), 0) for w in (before_w, after_w))
+    assert after_w.max() < 0.02 * before_w.max()
+
+
+def test_the_ringing_is_found_blind_beside_a_time_constant():
+    effects = [WHITE, {"type": "mirror_transient", **RINGING}, {"type": "time_constant"}]
+    fits = [{"type": "transient_fit"}, {"type": "time_constant_fit"}]
+    config = tiny(**LINES, effects=effects, transforms=fits)
+    config["source"]["components"] = [{"type": "cii"}, {"type": "dust"}]
+    config["instrument"] = {"samples_per_stroke": 512, "passband": {"high_ghz": 2000.0}}
+    config["mission"] |= {"scans": 2, "spins_per_scan": 8}
+    fit = pixiefw.run(config, workers=1)["fits/transient_fit"]
+    for name, true in RINGING.items():
+        assert abs(fit[name] - true) < 4 * fit[f"{name}_error"] < 0.3 * true
+
+
+def test_jitter_falls_to_the_readings_noise_in_each_stroke_and_in_their_mean():
+    effects = [{"type": "mirror_jitter", "rms_nm": 400.0}, {"type": "mirror_reading"}]
+    before_w, after_w = before_and_after(tiny(**LINES, effects=effects), JitterCorrection())
+    assert rms(after_w) / rms(before_w) == pytest.approx(20 / np.hypot(400, 20), rel=0.15)
+    assert rms(after_w[:, ::2].mean(axis=1)) < 0.25 * rms(before_w[:, ::2].mean(axis=1))
+
+
+def test_jitter_cannot_be_corrected_without_its_reading():
+    with pytest.raises(pixiefw.PluginError, match="add the effect mirror_reading"):
+        pixiefw.run(tiny(transforms=[{"type": "jitter_correction"}]))
+
+
+@given(st.integers(1, 3), st.floats(0, 360))
+def test_a_gain_and_pickup_at_the_spin_are_removed(harmonic, phase_deg):
+    effects = [
+        {"type": "spin_gain", "harmonic": harmonic, "phase_deg": phase_deg},
+        {"type": "periodic", "spin_harmonic": harmonic, "detectors": ["Lx"], "amplitude_w": 1e-15},
+    ]
+    config = tiny(source=NO_SKY, mission={"mode": "polarization"}, effects=effects)
+    before_w, after_w = before_and_after(config, SpinLocked())
+    assert rms(after_w) < 1e-3 * rms(before_w)
+
+
+@given(st.integers(1, 64), st.floats(0, 6))
+def test_a_wave_in_the_total_power_is_removed_and_the_fringes_stay(cycles, phase_rad):
+    observation = observe(tiny(source=NO_SKY))
+    true_w = observation.power_w.copy()
+    turns = (np.arange(true_w[0].size) + 0.5).reshape(true_w[0].shape) / true_w[0].size
+    wave_w = 1e-12 * np.cos(2 * np.pi * cycles * turns + phase_rad)
+    observation.power_w += wave_w
+    BaselineRemoval().correct_samples(observation, None)
+    assert rms(observation.power_w - true_w) < 1e-2 * rms(wave_w)
+    np.testing.assert_allclose(observation.baseline_w[0], wave_w.mean(axis=1), atol=1e-14)
+
+
+def test_jitter_and_a_change_of_the_load_between_scans_are_not_taken_for_hits():
+    config = tiny(
+        mission={"stroke_s": 1.0, "spins_per_scan": 32, "calibrator_k": [2.8, 2.7]},
+        instrument={"samples_per_stroke": 256, "passband": {"high_ghz": 2000.0}},
+        source={"components": [{"type": "dust"}], "lmax": 2},
+        effects=[WHITE, {"type": "mirror_jitter", "rms_nm": 300.0}, {"type": "time_constant"}],
+    )
+    true_w = observe(config, 2).power_w
+    observation = observe(config | {"effects": [*config["effects"], {"type": "cosmic_ray"}]}, 2)
+    cleaning, hits_w = CosmicRayCleaning(), observation.power_w - true_w
+    cleaning.correct_samples(observation, None)
+    assert observation.notes[cleaning.key][:, 0].mean() / 384 == pytest.approx(1.5, abs=0.12)
+    assert rms(observation.power_w - true_w) < 0.2 * rms(hits_w)
