@@ -94,7 +94,11 @@ class JointFit:
         self._plan = next(iter(states))
         self._scans = int(sum(sums["scans"] for sums in states.values()))
         symmetries = {name for step in steps for name in step.symmetries}
-        self._states = [FoldedNulls(setup, plan, sums, symmetries) for plan, sums in states.items()]
+        # A warm calibrator changes the load far more than the Galaxy does, and more cleanly.
+        warm = any(plan.warm for plan in states)
+        self._states = [
+            FoldedNulls(setup, plan, sums, symmetries, warm) for plan, sums in states.items()
+        ]
         drifts = [rms for step in steps if (rms := step.detector_gain_rms) is not None]
         self._gain_rms = max(drifts, default=None if "detectors" in symmetries else 0.0)
         self._entries = list(self._lay_out())

@@ -34,6 +34,9 @@ _LOAD_DEGREE = 6
 _LEAST_NOISE_JY_SR, _LEAST_NOISE_SHARE = 1e-2, 1e-8
 """Data with no noise are weighted as if they had this much, and this share of their peak."""
 _UNKNOWN_GAIN = (0.1, 0.1, 0.1)
+_FAINT_LOAD = 1.08
+"""Above this multiple of the least load, the jitter hides cosmic rays in the white-light fringe.
+Their mean is the same in all detectors, and would look like a nonlinearity."""
 
 
 class FoldedNulls:
@@ -49,7 +52,9 @@ class FoldedNulls:
         plan: ScanPlan,
         sums: Mapping[str, NDArray[Any]],
         symmetries: Collection[Symmetry],
+        faint_only: bool,
     ) -> None:
+        """With `faint_only`, the mixes without fringes leave out the Galactic plane."""
         scans, used = float(sums["scans"]), sums["pairs"] > 0
         pairs = sums["pairs"][used]
         self.raw_w, self.corrected_w = (
@@ -81,6 +86,10 @@ class FoldedNulls:
         self._noise_scale = 1 / (scans * np.sqrt(share))
         self._draws = sums["draws"]
         self._weigh(sums["variance"], symmetries)
+        if faint_only and by_load:
+            load_w = self.raw_w.mean(axis=(0, 2, 3))
+            bright = np.tile(load_w > _FAINT_LOAD * load_w.min(), unfringed.size)
+            self._kept[fringed.size + np.flatnonzero(bright)] = False
 
     def _weigh(self, variance: Floats, symmetries: Collection[Symmetry]) -> None:
         setup, ghz = self.channels.setup, self.channels.frequency_ghz
