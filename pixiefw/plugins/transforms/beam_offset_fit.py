@@ -28,6 +28,7 @@ from pixiefw.api import (
     ScanPlan,
     Setup,
     Stage,
+    blackbody,
     blackbody_slope,
     calibrator_scans,
     channel_weights,
@@ -40,8 +41,6 @@ _RANK = 6
 _POLAR_CAP = 0.15
 """Within about this sine of a pole, rings crowd too closely to give a gradient across them."""
 _PATCH_RAD, _ARCS = np.radians(5), 24
-_LARGE_SCALES = 16
-"""In cycles around a ring."""
 
 
 class BeamOffsetFit(IteratedCorrection):
@@ -49,10 +48,12 @@ class BeamOffsetFit(IteratedCorrection):
 
         C₁ + iS₁ = (x − iy)(∂I/∂along + i ∂I/∂across)
 
-    The fit is in the CMB's channels, on the scans with the calibrator in, which show each
-    beam alone. The gradient along a ring is that of its own I, and the one across comes from
-    its neighbours. The terms of first and second order in the offset are then taken from
-    moments 0, 1 and 2 of all scans, with the sky compressed to six spectral shapes a ring.
+    The fit is in the channels of the CMB or of the dust, whichever gives the smaller error. It
+    uses the scans with the calibrator in, which show each beam alone. The gradient along a ring
+    is that of its own I, and the one across comes from its neighbours. The terms of first and
+    second order in the offset are then taken from moments 0, 1 and 2 of all scans, with the sky
+    compressed to six spectral shapes a ring.
+
     That holds while the offset is small against the beam, so offsets over a tenth of its
     diameter are refused. Scales finer than a spin, and the sky's polarization, are not
     corrected.
@@ -94,14 +95,14 @@ class BeamOffsetFit(IteratedCorrection):
             if m < 2:
                 moments[m] = moments[m] + model
         sky = moments[0][0]
-        slope = ring.channels.response(blackbody_slope)
-        in_kelvin = slope * ring.channels.passband**2 * (np.arange(slope.size) > 2)
-        in_kelvin /= in_kelvin @ slope
-        root = np.sqrt(channel_weights(mean_variance(ring, weights.mean(1)), np.ones(slope.size)))
+        spectra = np.array([ring.channels.response(s) for s in (blackbody_slope, _dust)])
+        bands = spectra * ring.channels.passband**2 * (np.arange(sky.shape[1]) > 2)
+        bands /= np.sum(bands * spectra, axis=1, keepdims=True)
+        root = np.sqrt(channel_weights(mean_variance(ring, weights.mean(1)), np.ones(sky.shape[1])))
         weighted = sky * root
         amplitudes = np.linalg.eigh(weighted @ weighted.T)[1][:, -_RANK:]
         return {
-            "kelvin": np.vstack([sky @ in_kelvin, moments[1] @ in_kelvin]),
+            "bands": np.moveaxis(np.concatenate(moments) @ bands.T, 2, 0),
             "amplitudes": amplitudes,
             "shapes": amplitudes.T @ sky,
         }
@@ -110,22 +111,14 @@ class BeamOffsetFit(IteratedCorrection):
         """Return the offsets, and the sky that the correction needs."""
         own = {plan: scan for plan, scan in scans.items() if scan}
         indices = np.array([plan.index for plan in own])
-        kelvin, amplitudes, shapes = (
+        bands, amplitudes, shapes = (
             np.array([scan[key] for scan in own.values()])
-            for key in ("kelvin", "amplitudes", "shapes")
+            for key in ("bands", "amplitudes", "shapes")
         )
-        gradients = []
-        for index, sky in zip(indices, kelvin[:, 0], strict=True):
-            near, orders, (_, across, _) = _stencil(setup.mission, indices, index)
-            beside = [ring[::order] for ring, order in zip(kelvin[near, 0], orders, strict=True)]
-            gradients.append(_along(sky) + 1j * (across @ beside) / np.sin(_ring_rad(sky.size)))
-        patch = _patches(np.array([plan.longitude_rad for plan in own]), kelvin.shape[2])
-        found = []
-        for port in PORTS:
-            rows = [plan.sky_ports == (port,) for plan in own]
-            moment = kelvin[rows, 1] + 1j * kelvin[rows, 2]
-            found.append(_fit_at_all_scales(moment, np.array(gradients)[rows], patch[rows]))
-        value, error = np.swapaxes(found, 0, 1) / ARCSEC_RAD
+        each = [_fit_sides(setup.mission, list(own), band) for band in bands.swapaxes(0, 1)]
+        value, error = min(each, key=lambda found: found[1].sum()) / ARCSEC_RAD
+        if not np.isfinite(error).all():
+            raise ValueError("the sky has no gradient to fit the offsets against")
         if (np.hypot(*value.T) - 3 * error[:, 0]).max() > 360 * setup.instrument.beam_diameter_deg:
             raise ValueError("an offset is over a tenth of the beam, too large to expand in")
         dims, units = ("side", "axis"), {"units": "arcsec"}
@@ -171,6 +164,26 @@ class BeamOffsetFit(IteratedCorrection):
             (2, signs @ offsets**2 / 4 * (i11 - i22 - 2j * i12)),
         ):
             yield m, np.array([term.real, -term.imag]) @ shapes
+
+
+def _dust(ghz: Floats) -> Floats:
+    return np.asarray(ghz**1.5 * blackbody(ghz, 20.0))
+
+
+def _fit_sides(mission: Mission, plans: list[ScanPlan], band: Floats) -> Floats:
+    """Return (value or error, side, axis) in radians, from (scan, I or C₁ or S₁, spin)."""
+    indices, gradients = np.array([plan.index for plan in plans]), []
+    for index, sky in zip(indices, band[:, 0], strict=True):
+        near, orders, (_, across, _) = _stencil(mission, indices, index)
+        beside = [ring[::order] for ring, order in zip(band[near, 0], orders, strict=True)]
+        gradients.append(_along(sky) + 1j * (across @ beside) / np.sin(_ring_rad(sky.size)))
+    patch = _patches(np.array([plan.longitude_rad for plan in plans]), band.shape[2])
+    found = []
+    for port in PORTS:
+        rows = [plan.sky_ports == (port,) for plan in plans]
+        moment = band[rows, 1] + 1j * band[rows, 2]
+        found.append(_fit_at_all_scales(moment, np.array(gradients)[rows], patch[rows]))
+    return np.swapaxes(found, 0, 1)
 
 
 def _stencil(mission: Mission, indices: Ints, index: int) -> tuple[Ints, Ints, Floats]:
@@ -223,11 +236,16 @@ def _fit_at_all_scales(moment: Complexes, gradient: Complexes, patch: Ints) -> F
     A far sidelobe moves the beam's centroid, which the dipole sees and small scales do not.
     """
     found = _fit_offset(moment, gradient, patch)
-    small = abs(np.fft.fftfreq(moment.shape[1], 1 / moment.shape[1])) > _LARGE_SCALES
-    if 6 * _LARGE_SCALES < small.size:
-        fine = _fit_offset(*(np.fft.ifft(np.fft.fft(v) * small) for v in (moment, gradient)), patch)
-        excess = np.mean((found[0] - fine[0]) ** 2 - np.maximum(fine[1] ** 2 - found[1] ** 2, 0))
-        found[1] = np.sqrt(found[1] ** 2 + max(excess, 0))
+    modes = abs(np.fft.fftfreq(moment.shape[1]))
+    power = np.sum(abs(np.fft.fft(gradient.real)) ** 2, axis=0) * (modes < 1 / 6)
+    small = modes > modes @ power / max(power.sum(), 1e-300)
+    large, fine = (
+        _fit_offset(*(np.fft.ifft(np.fft.fft(v) * part) for v in (moment, gradient)), patch)
+        for part in (~small, small)
+    )
+    # Two errors of room, so that noise alone seldom widens them.
+    excess = np.mean((large[0] - fine[0]) ** 2 - 4 * (large[1] ** 2 + fine[1] ** 2))
+    found[1] = np.sqrt(found[1] ** 2 + max(excess, 0))
     return found
 
 
@@ -250,7 +268,7 @@ def _fit_offset(moment: Complexes, gradient: Complexes, patch: Ints) -> Floats:
     for _ in range(3):
         share = weight * lever.real
         if not abs(total := np.sum(share * gradient)):
-            raise ValueError("the sky has no gradient to fit the offsets against")
+            return np.array([[0.0, 0.0], [np.inf, np.inf]])
         conjugate = np.sum(share * moment) / total
         left = moment - conjugate * gradient
         local = ndimage.uniform_filter1d(abs(left) ** 2, max(3, spins // 32), mode="wrap")
