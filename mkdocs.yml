@@ -34,11 +34,11 @@ validation:
   unrecognized_links: warn
   anchors: warn
 nav:
-  - index.md
+  - Start here: index.md
   - Learning:
       - instrument.md
-      - tutorial.md
-      - plugin_tutorial.md
+      - First tutorial: tutorial.md
+      - Second tutorial: plugin_tutorial.md
       - glossary.md
   - Using:
       - running.md
@@ -56,24 +56,24 @@ nav:
       - sources.md
       - testing.md
   - Catalogue:
-      - catalogue/index.md
+      - All plugins: catalogue/index.md
       - catalogue/effects.md
-      - catalogue/transforms.md
+      - Corrections and map makers: catalogue/transforms.md
       - catalogue/jackknives.md
-      - catalogue/sky.md
+      - Sources and sky components: catalogue/sky.md
       - catalogue/estimators.md
   - Reference:
       - conventions.md
       - config.md
       - commands.md
       - python.md
-      - plugin_api.md
+      - Python for plugins: plugin_api.md
       - store.md
       - architecture.md
   - Evidence:
       - flight.md
       - validation.md
       - paper.md
-      - paper_claims.md
+      - The paper's claims: paper_claims.md
       - performance.md
       - limits.md

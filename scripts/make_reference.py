@@ -61,6 +61,10 @@ CATALOGUE = {
         "A source is the `[source]` table. Components are listed as `[[source.components]]`.",
     ),
 }
+EXAMPLES = (
+    "The examples assume `import pixiefw`, `import numpy as np`, and the names of `pixiefw.api` "
+    "and `pixiefw.testing`, such as `tiny_config`."
+)
 CONFIG = """\
 A config is a TOML, YAML or JSON file, the name of a preset ({presets}), or in Python a dictionary.
 `pixiefw init` writes one to start from. Unknown keys are refused, and paths are relative to the
@@ -200,12 +204,14 @@ def python():
         "[`pixiefw.api`](plugin_api.md). [Architecture](architecture.md#what-stays-the-same) says "
         "which names will not change. `make docs` fills this page in from the docstrings."
     )
+    yield EXAMPLES
     yield from reference(pixiefw, plot)
 
 
 def plugin_api():
     yield "# Python for plugins"
     yield "These are all the names that a plugin and its tests may import from pixiefw."
+    yield EXAMPLES
     yield from reference(api, testing, strategies)
 
 
@@ -214,7 +220,11 @@ def reference(*modules):
     for module in modules:
         yield f"## `{module.__name__}`"
         names = [name for name in module.__all__ if not inspect.ismodule(getattr(module, name))]
-        yield from (f"::: {module.__name__}.{name}" for name in sorted(names, key=str.lower))
+        for name in sorted(names, key=str.lower):
+            if module is not pixiefw and name in pixiefw.__all__ and name.endswith("Error"):
+                yield f"`{name}` is [`pixiefw.{name}`](python.md#pixiefw.{name})."
+            else:
+                yield f"::: {module.__name__}.{name}"
 
 
 if __name__ == "__main__":
