@@ -141,14 +141,22 @@ class JointFit:
         chi2, dof = float(residual @ residual), max(residual.size - values.size, 1)
         names = [name for entry in self._entries for name in _names(entry)]
         problems = []
-        if (converged := bool(np.all(abs(remaining) < 1))) is False:
+        converged = bool(np.all(abs(remaining) < 1))
+        # Neighbouring channels are correlated, which about doubles the variance of χ².
+        good = bool(chi2 / dof < _BAD_CHI2 + 10 / np.sqrt(dof))
+        noiseless = all(state.noiseless for state in self._states)
+        if noiseless and not (converged and good):
+            problems.append(
+                "The run has no detector noise, so the joint fit's errors, χ² and convergence "
+                "cannot be judged. Add the effect white_noise for that."
+            )
+        if not (converged or noiseless):
             worst = int(abs(remaining).argmax())
             problems.append(
                 f"The joint fit has not converged: another pass would move {names[worst]} by "
                 f"{abs(remaining[worst]):.3g} times its error. Raise `iterations`."
             )
-        # Neighbouring channels are correlated, which about doubles the variance of χ².
-        if not (good := bool(chi2 / dof < _BAD_CHI2 + 10 / np.sqrt(dof))):
+        if not (good or noiseless):
             problems.append(
                 f"The joint fit is bad: χ² is {chi2:.4g} for {dof} degrees of freedom, so its "
                 "errors are too small. The data hold an effect that no correction describes, "

@@ -103,6 +103,9 @@ class FoldedNulls:
         peak = abs(self._spectra(self.corrected_w, self.channels)).max()
         self._floor = max(_LEAST_NOISE_JY_SR, _LEAST_NOISE_SHARE * peak) ** 2
         noise = abs(variance[self._mix]) * self._noise_scale[:, None, None] ** 2 + self._floor
+        # Without detector noise, the mixes that have no fringes hold next to nothing.
+        quietest = np.median(noise[:, band], axis=(1, 2)).min() if band.any() else 0.0
+        self.noiseless = bool(quietest < 2 * self._floor)
         wanted = np.zeros((self._mix.size, 2, ghz.size, 2), bool)
         wanted[:, 0, :, 1] = "zero_path" in symmetries
         wanted[:, 1] = "direction" in symmetries

@@ -32,6 +32,8 @@ class SpinLocked(Correction):
     of the spectrum. Each scan is corrected by its own waves, with no fitting pass. The wave that
     all detectors share, over their load, is taken as the gain g. What is left in each detector
     is subtracted as c. It is not taken as a gain, because it also holds the sky's polarization.
+    Pickup that all detectors share is taken for a gain too. That moves a share of the fringes,
+    the pickup over the load, into the harmonic m, and does not reach I, Q or U.
 
     `fits/spin_locked` holds the mission's mean `gain` on (harmonic, phase) and `pickup_w` on
     (detector, harmonic, phase), each with the `_error` that the scans' scatter gives.
@@ -47,9 +49,13 @@ class SpinLocked(Correction):
 
     @classmethod
     def example(cls, folder: Path) -> dict[str, Any]:
-        """Return pickup that stands above the sky's total power."""
-        pickup = [{"type": name, "amplitude_w": 1e-13} for name in ("periodic", "solar_heating")]
-        return {"source": {"components": [{"type": "dipole"}]}, "effects": pickup}
+        """Return a gain that all detectors share, and pickup in one of them."""
+        effects = [
+            {"type": "spin_gain"},
+            {"type": "periodic", "amplitude_w": 1e-16, "detectors": ["Lx"]},
+            {"type": "solar_heating", "amplitude_w": 1e-16},
+        ]
+        return {"source": {"components": [{"type": "dipole"}]}, "effects": effects}
 
     def check(self, setup: Setup) -> None:
         """Refuse harmonics that the strokes do not sample."""
