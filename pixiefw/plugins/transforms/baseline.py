@@ -29,11 +29,13 @@ class BaselineRemoval(Correction):
 
     name = "baseline_removal"
     undoes = Stage.MIRROR
+    removes = ("periodic",)
 
     @classmethod
     def example(cls, folder: Path) -> dict[str, Any]:
-        """Return a sky whose total power changes."""
-        return {"source": {"components": [{"type": "dust"}]}}
+        """Return slow pickup that is not locked to the spin."""
+        pickup = {"type": "periodic", "period_s": 19.2, "amplitude_w": 1e-15, "detectors": ["Lx"]}
+        return {"source": {"components": []}, "effects": [pickup]}
 
     def correct_samples(self, observation: Observation, fit: Fit | None) -> None:
         """Subtract a polynomial from each stroke."""

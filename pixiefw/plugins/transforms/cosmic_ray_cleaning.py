@@ -72,7 +72,7 @@ class CosmicRayCleaning(Correction):
     threshold_sigma: float = Field(5.0, ge=4, description="Matched-filter S/N that makes a hit.")
     template_s: PositiveFloat = Field(0.06, description="Template length; 8 decay times is ample.")
     shapes: int = Field(16, ge=4, le=200, description="Interferogram shapes in the fringe model.")
-    rounds: int = Field(2, ge=2, le=20, description="Times that fringes and hits are fitted.")
+    rounds: int = Field(2, ge=1, le=20, description="Times that fringes and hits are fitted.")
     least_nep_w_rthz: PositiveFloat = Field(
         1e-16, description="Noise is measured, but taken to be no less than this, in W/√Hz."
     )
@@ -126,14 +126,12 @@ class CosmicRayCleaning(Correction):
         work = setup.pool.empty((2 * detectors + 2, strokes, samples // 2)).view(np.float32)
         scaled, residuals, (score, jitter) = np.split(work, [detectors, 2 * detectors])
         searches = []
-        # A scan begins with the detector settling from the last one's load. That is no hit, and
-        # it would take up shapes of the fringe model.
+        # A scan begins with the detector settling from the last one's load, which is no hit.
         settled = min(3 * self._length(setup), samples // 8)
-        levels_w = np.median(power_w[:, 0, settled : 2 * settled + 1], axis=1)
+        levels_w = power_w[:, 0, settled].copy()
         for own_w, level_w, own, residual in zip(power_w, levels_w, scaled, residuals, strict=True):
             _rescale(own_w, level_w, 1 / unit_w, own)
-            own[0, :settled] = 0
-            searches.append(HitSearch(own, residual, self.shapes, self._length(setup)))
+            searches.append(HitSearch(own, residual, self.shapes, self._length(setup), settled))
         for _ in range(self.rounds):
             for search in searches:
                 search.subtract_fringes()

@@ -23,24 +23,24 @@ class FringeModel:
 
     _shapes: Floats
 
-    def __init__(self, samples: Singles, rank: int) -> None:
-        self._samples = samples
+    def __init__(self, samples: Singles, rank: int, first: int) -> None:
+        """Ignore the samples before the `first`. They are replaced by what the shapes predict."""
+        self._samples, self._first = samples, first
         # Any start will do that is not orthogonal to the sky; a fixed one is repeatable.
         step = max(1, len(samples) // 2 // _FEW_PAIRS)
         while step > 1 and (step % 2 == 0 or step % 3 == 0):  # so that it meets every spin angle
             step -= 1
-        few = samples.reshape(-1, 2, samples.shape[1])[::step].reshape(-1, samples.shape[1])
+        few = samples.reshape(-1, 2, samples.shape[1])[1::step].reshape(-1, samples.shape[1])
         start = np.random.default_rng(0).standard_normal((len(few), rank), np.float32)
         self._learn_shapes(few, start)
         self._learn_shapes(few, _orthonormal(self._project(few)))
-        self._amplitudes: Singles | None = None
+        self._update_amplitudes()
         self._gain = np.zeros(rank)
 
     def subtract(self, out: Singles) -> None:
         """Improve the model, and set `out` to the samples minus it."""
-        if self._amplitudes is not None:
-            self._learn_shapes(self._samples, _orthonormal(self._amplitudes))
-        self._amplitudes = self._project(self._samples)
+        self._learn_shapes(self._samples[2:], _orthonormal(self._amplitudes[2:]))
+        self._update_amplitudes()
         # Principal axes, so that each amplitude has its own spectrum along the ring.
         amplitudes = self._amplitudes.astype(float)
         axes = np.linalg.eigh(amplitudes.T @ amplitudes)[1]
@@ -71,6 +71,12 @@ class FringeModel:
         """Take one step of subspace iteration."""
         forward, reverse = (weights[way::2].T @ samples[way::2] for way in (0, 1))
         self._shapes = np.linalg.qr((forward + reverse[:, ::-1]).T.astype(float))[0]
+
+    def _update_amplitudes(self) -> None:
+        first, stroke = self._first, self._samples[0]
+        fitted = np.linalg.lstsq(self._shapes[first:], stroke[first:], rcond=1e-2)[0]
+        stroke[:first] = self._shapes[:first] @ fitted
+        self._amplitudes = self._project(self._samples)
 
     def _project(self, samples: Singles) -> Singles:
         amplitudes = np.empty((len(samples), self._shapes.shape[1]), np.float32)

@@ -17,7 +17,7 @@ _MEDIAN_NOISE = 0.45
 """The variance of the median of three, for a variance of 1."""
 _QUIET = 1.5
 """Noise alone seldom gives the detectors' median more local power than this."""
-_UNSHARED = 0.1
+_UNSHARED = 0.05
 """The share of the jitter's power that differs between detectors, by their lags and by Q."""
 _BUMP = 2.0
 """Noise alone seldom gives the least of four detectors more positive power in seven samples."""
@@ -26,11 +26,14 @@ _BUMP = 2.0
 class HitSearch:
     """One detector's scan as (stroke, sample), in units of the least noise."""
 
-    def __init__(self, samples: Singles, residual: Singles, shapes: int, length: int) -> None:
-        """Take `samples`, which will lose their hits, and `residual` as work space."""
+    def __init__(
+        self, samples: Singles, residual: Singles, shapes: int, length: int, first: int
+    ) -> None:
+        """Search `samples` from the `first` on. They lose their hits; `residual` is work space."""
+        self._first = first
         self._samples, self._by_stroke = samples.reshape(-1), residual
         self._residual = residual.reshape(-1)
-        self._fringes = FringeModel(samples, shapes)
+        self._fringes = FringeModel(samples, shapes, first)
         self.pulses = self._seen = NO_PULSES
         self.template = np.zeros(length)
         """Of unit norm; zero if there were too few hits to learn from."""
@@ -38,6 +41,7 @@ class HitSearch:
     def subtract_fringes(self) -> None:
         """Begin a round: improve the fringe model, and take it from the samples."""
         self._fringes.subtract(self._by_stroke)
+        self._residual[: self._first] = 0
 
     def find(self, threshold_sigma: float, score: Singles, jitter: Singles | None) -> None:
         """End a round: improve the template, and fit the hits again. `score` is work space."""
@@ -47,14 +51,15 @@ class HitSearch:
         if not better.any():
             return
         # Photon noise has the detector's lag, so the filter's noise is measured, not derived.
-        filtered = finder.filtered(_some_strokes(self._by_stroke).ravel(), better)
-        threshold = threshold_sigma * _below_median(filtered)
+        threshold = threshold_sigma * _filtered_noise(self._by_stroke, better, threshold_sigma)
         # Put the hits back, as far as the fringe model would have left them.
         kept = self._fringes.kept(better)
         finder.add_pulses(self._samples, old, self.template)
         shown = Pulses(old.start, old.amplitude * kept[old.start % kept.size])
         finder.add_pulses(residual, shown, self.template)
         start, amplitude = finder.find(residual, better, kept, threshold, score.reshape(-1))
+        if not old.start.size:  # the model has absorbed the hits' mean, which lowers each one
+            amplitude = amplitude + amplitude.sum() * better.sum() ** 2 / residual.size
         share, excess = kept[start % kept.size], _excess_variance(jitter, start)
         real = (excess == 0) | (amplitude > threshold * np.sqrt(share * (1 + excess)))
         self._seen, self.template = Pulses(start[real], amplitude[real]), better
@@ -155,6 +160,14 @@ def _excess_variance(jitter: Singles | None, start: Ints, reach: int = 4) -> Flo
     places = np.add.outer(np.arange(1, reach + 3, 3), start)
     power = jitter.reshape(-1).take(places, mode="clip").max(axis=0).astype(float)
     return np.asarray(_MEDIAN_NOISE * (power > 0) + _UNSHARED * power)
+
+
+def _filtered_noise(residual: Singles, template: Floats, threshold_sigma: float) -> float:
+    """Return the matched filter's noise, at least 1, once the clear hits are taken out."""
+    some = _some_strokes(residual).flatten()
+    rough = threshold_sigma * _below_median(finder.filtered(some, template))
+    finder.add_pulses(some, finder.find(some, template, np.ones(1), rough, some.copy()), -template)
+    return _below_median(finder.filtered(some, template))
 
 
 def _some_strokes(residual: Singles) -> Singles:

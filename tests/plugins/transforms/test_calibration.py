@@ -191,7 +191,7 @@ def test_nonlinearity_is_the_parabola_and_its_fit_undoes_it():
     excess_w = observe(tiny()).power_w.reshape(4, -1) - load_w
     expected = np.array(list(coefficient.values()))[:, None] * excess_w**2 / load_w
     np.testing.assert_allclose(added_w(config), expected, rtol=0, atol=1e-7 * abs(expected).max())
-    results = pixiefw.run(config | {"transforms": [{"type": "nonlinearity_fit"}]})
+    results = pixiefw.run(config | {"transforms": [{"type": "nonlinearity_fit", "iterations": 3}]})
     np.testing.assert_allclose(
         results["fits/nonlinearity_fit"].coefficient, list(coefficient.values()), atol=1e-6
     )
