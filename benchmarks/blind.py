@@ -64,6 +64,7 @@ def blind_config(seed, scans, coarse):
     change(effects, "mirror_transient", **ringing)
     change(effects, "thermometry", offset_k=rng.normal(0, 1e-5))
     change(effects, "beam_offset", a_arcsec=beams[0].tolist(), b_arcsec=beams[1].tolist())
+    config["mission"]["start_year"] = rng.uniform(2030, 2031)  # each seed sees another sky
     if coarse:
         # Strokes of a quarter the length keep the sample rate, which the pulses need.
         config["mission"] |= {
@@ -80,7 +81,9 @@ def blind_config(seed, scans, coarse):
         config |= {"source": {"lmax": 6}, "map": {"nside": 8}, "jackknives": []}
         change(effects, "small_scale_anisotropy", lmin=7, lmax=20, scale=0.1)
         # The drift's rms is spread over a wider band, so less of it is slow.
-        change(config["transforms"], "calibration", gain_rms=1.8e-6)
+        change(config["transforms"], "calibration", gain_rms=2.2e-6)
+        # A sky this smooth cannot tell a sidelobe at 20° from an offset of the beam.
+        change(effects, "far_sidelobe", angle_deg=0.0)
 
     def curves(ghz):
         epsilon = (1 + gain[:, None]) * np.exp(np.outer(tilt, ghz / 1e3))

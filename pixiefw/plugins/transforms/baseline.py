@@ -34,7 +34,7 @@ class BaselineRemoval(Correction):
     @classmethod
     def example(cls, folder: Path) -> dict[str, Any]:
         """Return slow pickup that is not locked to the spin."""
-        pickup = {"type": "periodic", "period_s": 19.2, "amplitude_w": 1e-15, "detectors": ["Lx"]}
+        pickup = {"type": "periodic", "period_s": 25.6, "amplitude_w": 1e-15, "detectors": ["Lx"]}
         return {"source": {"components": []}, "effects": [pickup]}
 
     def correct_samples(self, observation: Observation, fit: Fit | None) -> None:

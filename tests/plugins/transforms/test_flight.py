@@ -27,10 +27,6 @@ def test_the_fits_converge_to_the_truth(flown):
     assert results["fits/joint"].converged
     assert float(results["fits/joint"].chi2 / results["fits/joint"].dof) < 1.25
     pulls = blind.pulls(results, truth, curves)
-    # On so smooth a sky the far sidelobe acts as an offset, of up to 1e-4 × 20° = 7.2″.
-    del pulls["offset_arcsec"]
-    found, true = results["fits/beam_offset_fit"], truth["beam_offset_fit/offset_arcsec"]
-    np.testing.assert_allclose(found.offset_arcsec, true, atol=7.2)
     assert {name: worst for name, own in pulls.items() if (worst := max(map(abs, own))) > 4} == {}
     # Of 1.5 hits a second, these short strokes lose some in the white-light fringe.
     np.testing.assert_allclose(results["fits/cosmic_ray_cleaning"].rate_hz, 1.4, atol=0.1)
