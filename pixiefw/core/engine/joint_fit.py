@@ -187,7 +187,7 @@ class JointFit:
         def misfit(values: Floats) -> tuple[Floats, Floats, float]:
             residual = self._residual(values, linear.drifts)
             prior = (values - self._start) / self._scale
-            return residual, prior, residual @ residual + prior @ prior
+            return residual, prior, float(residual @ residual + prior @ prior)
 
         damping = 0.0
         residual, prior, cost = misfit(values)

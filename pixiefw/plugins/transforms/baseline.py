@@ -45,7 +45,7 @@ class BaselineRemoval(Correction):
         window = setup.instrument.window(x)
         window /= window.sum()
         order = np.arange(_DEGREE + 1)
-        shapes = np.ascontiguousarray(polyvander(x, _DEGREE).T)
+        shapes = np.ascontiguousarray(polyvander(x, _DEGREE).T, float)
         cycles = fft.rfftfreq(strokes)
         taylor = (1j * np.pi * cycles[:, None]) ** order / special.factorial(order)
         passed = np.sin(np.pi / 2 * np.clip((_DROPPED - cycles) / (_DROPPED - _KEPT), 0, 1)) ** 2

@@ -239,10 +239,8 @@ def _fit_at_all_scales(moment: Complexes, gradient: Complexes, patch: Ints) -> F
     modes = abs(np.fft.fftfreq(moment.shape[1]))
     power = np.sum(abs(np.fft.fft(gradient.real)) ** 2, axis=0) * (modes < 1 / 6)
     small = modes > modes @ power / max(power.sum(), 1e-300)
-    large, fine = (
-        _fit_offset(*(np.fft.ifft(np.fft.fft(v) * part) for v in (moment, gradient)), patch)
-        for part in (~small, small)
-    )
+    parts = (np.fft.ifft(np.fft.fft([moment, gradient]) * part) for part in (~small, small))
+    large, fine = (_fit_offset(part[0], part[1], patch) for part in parts)
     # Two errors of room, so that noise alone seldom widens them.
     excess = np.mean((large[0] - fine[0]) ** 2 - 4 * (large[1] ** 2 + fine[1] ** 2))
     found[1] = np.sqrt(found[1] ** 2 + max(excess, 0))

@@ -136,7 +136,7 @@ class CosmicRayCleaning(Correction):
             for search in searches:
                 search.subtract_fringes()
             if signs is not None:
-                noise = np.mean([sample_noise(residual) for residual in residuals])
+                noise = float(np.mean([sample_noise(residual) for residual in residuals]))
                 subtract_shared(residuals, signs, noise, jitter)
             for search in searches:
                 search.find(self.threshold_sigma, score, None if signs is None else jitter)

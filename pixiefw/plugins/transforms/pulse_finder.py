@@ -140,7 +140,7 @@ def _list_above(
             for i in range(first, min(first + 16, score.size)):
                 out[end] = offset + i  # without a branch, which would often be mispredicted
                 end += np.uint64(score[i] > level)
-    return np.int64(end)
+    return int(np.int64(end))
 
 
 @kernel

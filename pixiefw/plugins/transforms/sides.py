@@ -46,7 +46,7 @@ def powers(setup: Setup, ghz: Floats, degree: int) -> Floats:
 def bands(channels: Channels, top_ghz: float) -> Floats:
     """Return the (channel, band) weights of the bands that are fitted."""
     limit_ghz = min(top_ghz, channels.setup.instrument.passband.high_ghz)
-    top = max(np.count_nonzero(channels.frequency_ghz <= limit_ghz), _FIRST_CHANNEL)
+    top = max(int(np.count_nonzero(channels.frequency_ghz <= limit_ghz)), _FIRST_CHANNEL)
     edges = np.unique(np.round(np.geomspace(_FIRST_CHANNEL, top, _BANDS + 1)))
     channel = np.arange(channels.frequency_ghz.size)[:, None]
     inside = (channel >= edges[:-1]) & (channel < edges[1:])
@@ -114,7 +114,7 @@ class MeanSpectra(NamedTuple):
     @property
     def angle_rad(self) -> Floats:
         """The angle in which the sky repeats: a ring is the same half an orbit on."""
-        return 2 * np.array([plan.longitude_rad for plan in self.plans])
+        return np.array([2 * plan.longitude_rad for plan in self.plans])
 
     def corrected(self, sides: Sides) -> tuple[Floats, Floats]:
         """Return the sky that each (scan, detector) shows, and the blackbodies in each scan."""
@@ -154,7 +154,7 @@ def fit_sides(
         change, sides = (terms - sides.terms).ravel(), Sides(data.setup, terms)
         if change @ normal @ change < 1:
             break
-    return sides, np.linalg.inv(normal_and_prior)
+    return sides, np.asarray(np.linalg.inv(normal_and_prior), float)
 
 
 def _normal_equations(
