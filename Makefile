@@ -20,7 +20,7 @@ demo: $(READY)
 	@echo "\n3. The distortions. The simulated sky has mu = 5e-5 and y = 1e-5."
 	$(BIN)/pixiefw estimate out/demo
 	@echo "\n4. What each error still costs."
-	$(BIN)/pixiefw budget tour -o out/demo --overwrite
+	$(BIN)/pixiefw budget tour -o out/demo --overwrite --set mission.scans=32
 	@echo "\n5. All of it on one page."
 	$(BIN)/pixiefw report out/demo
 

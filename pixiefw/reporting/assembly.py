@@ -72,8 +72,8 @@ def _files_in(folder: Path) -> set[str]:
 
 def _compose(results: xr.DataTree, folder: Path) -> Page:
     page = Page(folder)
-    estimates.add(page, results)
     provenance.summarize(page, results)
+    estimates.add(page, results)
     sky.add(page, results)
     effects.add(page, results)
     groups.add_fits(page, results)

@@ -37,7 +37,13 @@ def add(page: Page, results: xr.DataTree) -> None:
     for note in sorted({node.attrs["note"] for _, node in nodes if "note" in node.attrs}):
         page.finding("Note", f"{note[0].upper()}{note[1:]}.", "unknown")
     header = ("Estimator", "Parameter", "Value", "Error", "χ²", "Dof", "p")
-    page.table("estimates", header, rows, "The estimates, with foregrounds marginalised.")
+    # Three figures would hide how a χ² of thousands differs from its degrees of freedom.
+    digits = [
+        [f"{v:.1f}" if i in (4, 5) and v is not None else None for i, v in enumerate(row)]
+        for row in rows
+    ]
+    caption = "The estimates, with foregrounds marginalised."
+    page.table("estimates", header, rows, caption, digits=digits)
     for _, node in nodes:
         details = node.to_dataset().drop_vars(_IN_TABLE, errors="ignore").drop_attrs(deep=False)
         groups.add_dataset(page, node.path[1:], details)

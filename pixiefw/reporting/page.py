@@ -16,6 +16,7 @@ from pixiefw.text import number, write_csv
 
 _FIRST = ("estimates", "fits", "jackknives", "budget")
 """The sections whose findings open the summary: the answer, and how far to trust it."""
+_MEASUREMENT = re.compile(r"(<|[-+.e\d]+ ±) [-+.e\d]+")
 
 
 class Marked(str):
@@ -142,4 +143,7 @@ def _cell(value: object) -> Cell:
     if isinstance(value, Real) and not isinstance(value, bool):
         text = str(value) if isinstance(value, Integral) else number(float(value))
         return Cell(text.replace("-", "−"), "number")
-    return Cell("" if value is None else str(value), getattr(value, "tone", ""))
+    text = "" if value is None else str(value)
+    if _MEASUREMENT.fullmatch(text):
+        return Cell(text.replace("-", "−"), "number")
+    return Cell(text, getattr(value, "tone", "") if text else "")

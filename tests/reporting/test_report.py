@@ -106,6 +106,12 @@ def test_the_page_has_its_sections_in_order_and_needs_no_other_file(page):
     assert named == {f"tables/{path.name}" for path in page.parent.glob("tables/*")}
 
 
+def test_the_summary_gives_the_verdicts_before_it_describes_the_mission(page):
+    summary = Parsed(page).text.split("Summary")[2]
+    places = [summary.index(topic) for topic in ("μ, y and r", "Fits", "Null tests", "Mission")]
+    assert places == sorted(places)
+
+
 def test_users_text_stays_text(page):
     parsed = Parsed(page)
     # The title, the heading, the fit's unit and remark, and the two causes of failure.
