@@ -48,6 +48,8 @@ docs: $(READY)
 benchmark: $(READY)
 	$(BIN)/python benchmarks/mission.py $(PEERS)
 	$(BIN)/python benchmarks/stages.py
+	$(BIN)/python benchmarks/estimate.py
+	$(BIN)/python benchmarks/readers.py
 
 pin:
 	$(BIN)/python -m pip freeze --exclude pixiefw > requirements-dev.txt

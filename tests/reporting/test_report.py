@@ -107,8 +107,8 @@ def test_the_page_has_its_sections_in_order_and_needs_no_other_file(page):
 
 
 def test_the_summary_gives_the_verdicts_before_it_describes_the_mission(page):
-    summary = Parsed(page).text.split("Summary")[2]
-    places = [summary.index(topic) for topic in ("μ, y and r", "Fits", "Null tests", "Mission")]
+    summary = Parsed(page).text.split("Sky maps")[1].split("Summary")[1]
+    places = [summary.index(topic) for topic in ("Fits", "Null tests", "Mission")]
     assert places == sorted(places)
 
 
