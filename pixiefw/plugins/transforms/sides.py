@@ -35,7 +35,7 @@ PRIOR = 0.1
 _BANDS = 20
 _FIRST_CHANNEL = 3
 _SIGNIFICANT = 4.0
-_STEPS = 4
+_STEPS = 12
 
 
 def powers(setup: Setup, ghz: Floats, degree: int) -> Floats:

@@ -227,3 +227,31 @@ def test_the_nonlinearity_fit_scatters_as_its_errors_say():
 def test_what_cannot_work_is_refused(changes, message):
     with pytest.raises(pixiefw.ConfigError, match=message):
         pixiefw.run(tiny(**changes))
+
+
+DUSTY = {
+    "instrument": {"samples_per_stroke": 128, "passband": {"high_ghz": 1200.0}},
+    "source": {"components": [{"type": "dust"}], "lmax": 2},
+}
+
+
+def test_unequal_sides_leave_nothing_of_second_order_on_the_dust():
+    config = tiny(**DUSTY, mission={"scans": 16, "spins_per_scan": 8})
+    sides = {"type": "efficiency", "detectors": {}, "sides": {"A": 1e-3, "B": -1e-3}}
+    fit = {"type": "calibration", "iterations": 1}
+    true = sky_mean(cube(config))[3:60]
+    found = sky_mean(cube(config | {"effects": [sides], "transforms": [fit]}))[3:60]
+    assert abs(found - true).max() < 1e-7 * true.max()
+
+
+@pytest.mark.parametrize("kelvin", [3.0, 20.0])
+def test_a_warm_calibrator_gives_the_throughput_to_the_top_of_the_band(kelvin):
+    mission = {"scans": 16, "spins_per_scan": 8, "calibrator_k": [kelvin, 2.72]}
+    calibration = {"type": "calibration", "top_ghz": 1200}
+    effects = [WHITE, {"type": "bandpass"}]
+    config = tiny(**DUSTY, mission=mission, effects=effects, transforms=[calibration])
+    fit = pixiefw.run(config)["fits/calibration"].isel(frequency=slice(3, 60))
+    thz = fit.frequency.values / 1e3
+    true = np.exp(np.outer(EPSILON - 1, thz)) * (np.exp(0.001 * thz) + 1) / 2
+    assert abs((fit.throughput - true) / fit.throughput_error).max() < 4
+    assert fit.throughput_error.max() < 1e-3
