@@ -19,7 +19,7 @@ from numpy.typing import ArrayLike
 from pixiefw.core.base.arrays import Floats, Ints, frozen
 from pixiefw.text import number
 
-# Okabe and Ito's palette for colour-blind readers, less its yellow, which is faint on white.
+# Okabe and Ito's palette for colour-blind readers, without its yellow, which is faint on white.
 BLUE, RED, GREEN, ORANGE, PURPLE, SKY = PALETTE = (
     "#0072B2",
     "#D55E00",

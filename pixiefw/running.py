@@ -75,7 +75,8 @@ def run(
     """
     job, attrs = prepare(config, overrides, workers)
     folder = None if out is None else Path(out)
-    held = claim(folder, identity(job.config, attrs), overwrite=overwrite, keep=STUDIES)
+    keep = set(STUDIES) - {reducer.group for reducer in job.reducers}
+    held = claim(folder, identity(job.config, attrs), overwrite=overwrite, keep=keep)
     with releasing(job.setup), held as scratch:
         with naming(config):
             if folder and (clash := disk.case_clash(_groups(job), folder)):
@@ -96,7 +97,7 @@ def run(
                 return tree.load(scheduler="synchronous")
             bar.update(task, description="Writing")
             scratch.require_held()
-            store.write(tree, folder, estimate.workers, keep=STUDIES)
+            store.write(tree, folder, estimate.workers, keep=keep)
             bar.update(task, description="Done")
         return store.open_results(folder)
 

@@ -21,7 +21,7 @@ from pixiefw.reporting import (
     sky,
 )
 from pixiefw.reporting.page import Page
-from pixiefw.schema.groups import DIAGNOSIS_MATRIX
+from pixiefw.schema.groups import DIAGNOSIS_MATRIX, ESTIMATES, added
 
 PAGE_NAME = "report.html"
 _LISTING = ".written"
@@ -29,7 +29,6 @@ _KNOWN = (
     "sky",
     "effects",
     "fits",
-    "estimates",
     "jackknives",
     "budget",
     "matrix",
@@ -80,7 +79,8 @@ def _compose(results: xr.DataTree, folder: Path) -> Page:
     jackknives.add(page, results)
     sensitivity.add(page, results)
     budget.add(page, results)
-    groups.add_others(page, [node for name, node in results.children.items() if name not in _KNOWN])
+    known = {*_KNOWN, *{ESTIMATES}.intersection(added(results))}
+    groups.add_others(page, [node for name, node in results.children.items() if name not in known])
     provenance.add(page, results)
     return page
 

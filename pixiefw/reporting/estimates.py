@@ -4,7 +4,7 @@ import xarray as xr
 
 from pixiefw.reporting import groups
 from pixiefw.reporting.page import Marked, Page
-from pixiefw.schema.groups import ESTIMATES
+from pixiefw.schema.groups import ESTIMATES, added
 from pixiefw.text import with_error
 
 _SYMBOLS = {"mu": "μ", "delta_t_k": "ΔT (K)"}
@@ -13,7 +13,7 @@ _IN_TABLE = ("value", "sigma", "rejected_value", "rejected_sigma", "chi2", "dof"
 
 def add(page: Page, results: xr.DataTree) -> None:
     """Add each estimator's values to the summary, and its details as a section."""
-    if ESTIMATES not in results.children:
+    if ESTIMATES not in added(results):
         if "sky" in results.children:
             page.finding("μ, y and r", "Not estimated yet; run pixiefw estimate.", "unknown")
         return

@@ -8,7 +8,7 @@ import xarray as xr
 
 from pixiefw.core.design.mission import DAY_S, Mission
 from pixiefw.reporting.page import Page
-from pixiefw.schema.groups import RESERVED, STUDIES
+from pixiefw.schema.groups import STUDIES, added
 from pixiefw.text import number
 
 _MODES = {
@@ -20,8 +20,9 @@ _MODES = {
 
 def records(results: xr.DataTree) -> dict[str, dict[Hashable, Any]]:
     """Return the record of the run, and of each product that was made apart from it."""
-    found = {name: results.children[name].attrs for name in STUDIES if name in results.children}
-    has_run = any(name not in RESERVED for name in results.children)
+    later = added(results)
+    found = {name: results.children[name].attrs for name in STUDIES if name in later}
+    has_run = any(name not in later for name in results.children)
     return ({"run": results.attrs} if has_run or not found else {}) | found
 
 

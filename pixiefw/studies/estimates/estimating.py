@@ -18,7 +18,7 @@ from pixiefw.core.storage.scratch import claim
 from pixiefw.readers.config import ConfigLike, load_config
 from pixiefw.readers.overrides import name_of
 from pixiefw.schema.config import Config
-from pixiefw.schema.groups import ESTIMATES
+from pixiefw.schema.groups import ESTIMATES, added
 from pixiefw.studies.estimates.cubes import DESIGN_NEP_W_RTHZ, cubes_of
 
 Choice = str | Mapping[str, Any] | Estimator
@@ -78,6 +78,11 @@ def estimate(
     # While the folder is held, no run can replace the cubes that the estimates belong to.
     with claim(folder, {}, overwrite=True, product=product) as scratch:
         tree = store.open_results(target)
+        if ESTIMATES in tree.children and ESTIMATES not in added(tree):
+            raise ConfigError(
+                f"the group {ESTIMATES} of {target} is a map maker's product. Give that another "
+                "label, or call pixiefw.estimate on the open results, which stores nothing"
+            )
         found = estimate(tree, estimators, config=config, overrides=overrides, files=files)
         older = tree.children[ESTIMATES].children if ESTIMATES in tree.children else {}
         groups = {

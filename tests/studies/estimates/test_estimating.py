@@ -9,6 +9,7 @@ import pytest
 
 import pixiefw
 from pixiefw.api import ConfigError
+from pixiefw.schema.groups import added
 from pixiefw.studies.estimates.cubes import cubes_of, design_depth
 from pixiefw.testing import tiny_config
 
@@ -103,3 +104,16 @@ def test_a_store_of_the_first_release_gains_estimates(tmp_path):
     assert after["sky"].load().identical(before)
     for group in after["estimates"].children.values():
         assert (abs(group["value"]) < 3 * group["sigma"]).all()  # no signal is detectable
+
+
+def test_map_makers_keep_the_labels_that_newer_groups_have(tmp_path):
+    labels = ("estimates", "requirements")
+    makers = [{"type": "direct_binning", "label": label} for label in labels]
+    for seed in (1, 2):
+        own = config(seed=seed, mission={"scans": 1}, transforms=makers)
+        stored = pixiefw.run(own, tmp_path, overwrite=True)
+    with pytest.raises(ConfigError, match="a map maker's product"):
+        pixiefw.estimate(tmp_path)
+    for label in labels:
+        assert stored[f"{label}/distortion"].I.equals(pixiefw.run(own)[f"{label}/distortion"].I)
+    assert added(stored) == []
