@@ -131,30 +131,37 @@ def _add_parameters(page: Page, data: xr.Dataset) -> None:
     caption = "Each line's bias and added error, over σ. An open bar is a 95% upper limit."
     page.figure("budget_parameters", plot.budget_ranking(data), caption, summary=True)
 
-    header = [f"{kind} {symbol(key)}" for key in names for kind in ("Bias on", "Added to")]
-    lines = [
-        (
-            row.name,
-            "yes" if row.corrected else "no",
-            *(
-                _FAILED if row.failure else str(f[key])
-                for key in names
-                for f in (row.bias, row.added)
-            ),
-            Marked(", ".join(row.notes), "unknown"),
-        )
-        for row in (*singles, *totals)
-    ]
-    caption = "In units of σ. Each figure is a measurement with its error, or a 95% upper limit."
-    page.table("budget_lines", ["Line", "Corrections applied", *header, "Note"], lines, caption)
+    _add_lines(page, names, [*singles, *totals])
     for row in (row for row in (*singles, *totals) if row.warning):
         page.add("text", f"{row.name}: {row.warning}")
     _add_largest(page, singles)
-    keys = ("bias", "bias_error", "added_error", "added_error_error")
+    keys = [f"{key}{end}" for key in ("bias", "added_error") for end in ("", "_error", "_limit")]
     dims = ("term", "state", "parameter")
-    table = data[[*keys, "status"]].sel(parameter=names).to_dataframe(dims).reset_index()
+    table = (
+        stored_budget.with_limits(data)[[*keys, "status"]]
+        .sel(parameter=names)
+        .to_dataframe(dims)
+        .reset_index()
+    )
     table = table[[*dims, "status", *keys]]
     page.data("budget_parameters", list(table), table.itertuples(index=False))
+
+
+def _add_lines(page: Page, names: list[str], lines: list[Row]) -> None:
+    """Add the table of lines. Its file holds the bare values, and `budget_parameters` the rest."""
+    header = [f"{kind} {symbol(key)}" for key in names for kind in ("Bias on", "Added to")]
+    cells, shown = [], []
+    for row in lines:
+        figures = [own[key] for key in names for own in (row.bias, row.added)]
+        values = [_FAILED if row.failure else figure.value for figure in figures]
+        note = Marked(", ".join(row.notes), "unknown")
+        corrected = "yes" if row.corrected else "no"
+        cells.append([row.name, corrected, *values, note])
+        texts = [None if row.failure else str(figure).replace("-", "−") for figure in figures]
+        shown.append([None, None, *texts, None])
+    caption = "In units of σ. Each figure is a measurement with its error, or a 95% upper limit."
+    columns = ["Line", "Corrections applied", *header, "Note"]
+    page.table("budget_lines", columns, cells, caption, digits=shown)
 
 
 def _finding(data: xr.Dataset, key: str, whole: Row) -> tuple[str, Tone]:
@@ -231,17 +238,17 @@ def _add_part(page: Page, data: xr.Dataset, part: plot.Part) -> None:
             ]
             behaviour = own[f"{part}_behaviour"].sel(state=state).item()
             if failed:
-                row += [_FAILED, None, None]
+                row += [_FAILED, None, None, None]
             elif state == "corrected" and not own.corrections.item():
-                row += [None, None, "not corrected"]
-            elif means[0] < means[1]:
-                row += [f"< {number(means[0] + 2 * means[1])}", None, behaviour]
+                row += [None, None, None, "not corrected"]
+            elif (figure := Figure(*means)).is_limit:
+                row += [figure.size, None, "upper limit", behaviour]
             else:
-                row += [*means, behaviour]
+                row += [*means, "measured", behaviour]
         rows.append([*row, int(own.scans), "yes" if own.scaled else "no"])
     header = ["Term", "Kind", "Corrected by"]
     for when in _STATES.values():
-        header += [when.capitalize(), "±", "Behaviour"]
+        header += [when.capitalize(), *(f"{name} {when}" for name in ("±", "Type", "Behaviour"))]
     over, kind = ("channels", "amplitudes") if part == "spectrum" else ("bands", "powers")
     caption = (
         f"Each term over the noise, as a ratio of {kind} averaged over the {over}, before and "

@@ -1,10 +1,13 @@
 """What a line leaves in C_ℓ of the CMB's B modes, in µK², and in the parameters fitted to them.
 
 Arrays are (fit, band). The first fit is the paper's, of ∂B/∂T alone in each pixel. Each of the
-others is the map that an estimator makes, with its foregrounds removed.
+others is the map that an estimator makes, with its foregrounds removed. A coherent part has
+one more column after the bands, which is the bias that they give that estimator's parameter.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +23,7 @@ from pixiefw.studies.budget.residuals import Residual
 from pixiefw.studies.budget.statistics import Parts, Scatter
 
 _UK = 1e6
+_ENOUGH_DRAWS = 8
 
 
 class BModes:
@@ -45,35 +49,34 @@ class BModes:
         """The whole mission's."""
         rounding = np.linalg.norm(self.weights * ROUNDING_JY_SR / band.channels.passband, axis=1)
         self._rounding = np.outer(rounding**2, flat)
+        self._slopes = 0 * self.noise
+        """The change of each fit's parameter for each µK² in a band."""
+        for row, column in zip(self._slopes[1:], columns, strict=True):
+            # Within a band, and above the last, the residual is taken to have the shape of tensors.
+            slope = column.bb_weights * cmb_spectra(column.bb_weights.size - 1, "tensor")[2]
+            row[:] = bands.total(slope) / self.tensor * _UK**2
+
+    def in_bands(self, parts: Parts) -> Parts:
+        """Return a line's parts in each band, for the first fit."""
+        arrays = {name: v for name, v in vars(parts).items() if isinstance(v, np.ndarray)}
+        own: dict[str, Any] = {name: v[0, : self.bands.shown] for name, v in arrays.items()}
+        return replace(parts, **own)
 
     def on_parameters(self, parts: Parts) -> Parts:
         """Return a line's bias and added variance on the parameter of each column."""
-        bands, rows = self.bands, []
-        for fit, column in enumerate(self._columns, 1):
-            # Within a band, and above the last, the residual is taken to have the shape of tensors.
-            slope = column.bb_weights * cmb_spectra(column.bb_weights.size - 1, "tensor")[2]
-            weights = bands.total(slope) / self.tensor * _UK**2
-            # A band's variance is 2C²/ν, so random power x·C raises it by (1 + x)².
-            level = self.noise[fit] + self.lensing
-            share = (weights * level) ** 2 / bands.modes[: bands.shown]
-            share *= column.sigma**2 / share.sum()
-            x, most = (
-                power / level
-                for power in (parts.variance[fit], parts.variance[fit] + parts.variance_error[fit])
-            )
-            added = share @ (x * (2 + x))
-            rows.append(
-                [
-                    weights @ parts.coherent[fit],
-                    # The bands' errors are correlated, so they are added outright.
-                    abs(weights) @ parts.coherent_error[fit],
-                    abs(weights) @ parts.coherent_noise[fit],
-                    added,
-                    share @ (most * (2 + most)) - added,
-                ]
-            )
-        bias, error, noise, variance, variance_error = np.reshape(rows, (-1, 5)).T
-        return Parts(bias, error, noise, variance, variance_error, parts.found, parts.behaviour)
+        # A band's variance is 2C²/ν, so random power x·C raises it by (1 + x)².
+        level = self.noise[1:] + self.lensing
+        share = (self._slopes[1:] * level) ** 2 / self.bands.modes[: self.bands.shown]
+        share *= np.reshape([c.sigma**2 for c in self._columns], (-1, 1)) / share.sum(1)[:, None]
+        x, error = parts.variance[1:] / level, parts.variance_error[1:] / level
+        return replace(
+            parts,
+            coherent=parts.coherent[1:, -1],
+            coherent_error=parts.coherent_error[1:, -1],
+            coherent_noise=parts.coherent_noise[1:, -1],
+            variance=np.sum(share * x * (2 + x), axis=1),
+            variance_error=np.linalg.norm(share * error * (2 + 2 * x + error), axis=1),
+        )
 
     def split(self, residual: Residual, coverage: Coverage, rings: RingSets) -> Parts:
         """Return a line's parts."""
@@ -95,7 +98,8 @@ class BModes:
         if (
             abs(fixed) + abs(left) + first_order.variance + shot_noise.variance <= self._rounding
         ).all():
-            return Parts(nothing, self._rounding, nothing, nothing, nothing, False, "none")
+            zero, error = self._with_bias(nothing), self._with_error(self._rounding)
+            return Parts(zero, error, zero, nothing, nothing, False, "none")
 
         reshaping = residual.reshaping("draws_qu", self.band.measured, self._shares)
         share = most = 1.0
@@ -114,19 +118,28 @@ class BModes:
         signal, modes = repeats * self._power(total.mean(axis=0)), 2 * rings.count
         found = bool((abs(fixed) > self._rounding).any())
         if repeats == 1:  # one pair cannot tell the coherent part from noise that it leaves
-            noise = abs(fixed)
+            noise = np.maximum(self._with_error(abs(fixed)), abs(self._with_bias(fixed)))
         else:
             scatter = self._power(total - total.mean(axis=0)) / (repeats - 1)
             found &= statistics.exceeds(signal, modes, scatter, modes * (repeats - 1))
             # The variance of a cross-spectrum of K maps, each with noise N, over ν modes.
-            own, count = abs(left), self._modes(rings.count)
-            noise = np.sqrt((4 * abs(fixed) + 2 * own / (repeats - 1)) * own / repeats / count)
-        error = np.maximum(noise, self._sampling_error(even, rings, fixed, coverage))
+            own, count = abs(left), repeats * self._modes(rings.count)
+            alone = 2 * own**2 / ((repeats - 1) * count)
+            clear = np.maximum(abs(fixed) - np.sqrt(alone), 0)
+            noise = self._with_error(np.sqrt(alone + 4 * clear * own / count))
+        error = self._error(noise, even, rings, fixed, coverage) + self._with_error(self._rounding)
         weights = self.bands.modes[: self.bands.shown]
         kind = statistics.behaviour(found * abs(fixed[0]) @ weights, variance[0] @ weights)
-        kind = "undecided" if found and repeats == 1 else kind
-        error += self._rounding
-        return Parts(fixed, error, noise, variance, variance_error, found, kind, residual.of_fit)
+        if found and repeats == 1 and kind != "integrates down":
+            kind = "undecided"
+        coherent = self._with_bias(fixed)
+        return Parts(coherent, error, noise, variance, variance_error, found, kind, residual.of_fit)
+
+    def _with_bias(self, power: Floats) -> Floats:
+        return np.append(power, np.sum(power * self._slopes, axis=-1, keepdims=True), axis=-1)
+
+    def _with_error(self, error: Floats) -> Floats:
+        return np.append(error, np.linalg.norm(error * self._slopes, axis=1)[:, None], axis=1)
 
     def _modes(self, sets: int) -> Floats:
         """Return the modes of B in each band. A ring has about one at each multipole."""
@@ -145,19 +158,24 @@ class BModes:
         pseudo = np.array([self.bands.pseudo(mean) - left / repeats, left])
         return rings.b_modes(pseudo, chosen)[..., : self.bands.shown]
 
-    def _sampling_error(
-        self, alm: Complexes, rings: RingSets, whole: Floats, coverage: Coverage
+    def _error(
+        self, noise: Floats, alm: Complexes, rings: RingSets, power: Floats, coverage: Coverage
     ) -> Floats:
-        """Return the error from leaving rings out: their scatter, and the trend with fewer."""
-        sets = range(rings.count)
+        """Return the error from noise, from the rings' scatter, and from the trend with fewer."""
+        sets, whole = range(rings.count), self._with_bias(power)
         if not coverage.unseen:
-            return 0 * whole
+            return noise
         if len(sets) == 1 or coverage.one_strip:
-            return abs(whole)
-        without = [self._spectra(alm, rings, [s for s in sets if s != out])[0] for out in sets]
-        halves = np.mean([self._spectra(alm, rings, sets[start::2])[0] for start in (0, 1)], axis=0)
-        error = np.hypot(statistics.jackknife(np.array(without)), whole - halves)
-        return np.asarray(error * np.sqrt(coverage.unseen))
+            return np.asarray(np.maximum(noise, abs(whole)))
+
+        def of(choices: Iterable[Sequence[int]]) -> Floats:
+            return self._with_bias(np.array([self._spectra(alm, rings, c)[0] for c in choices]))
+
+        without_each = of([s for s in sets if s != out] for out in sets)
+        trend = whole - of(sets[start::2] for start in (0, 1)).mean(axis=0)
+        trend = np.sqrt(coverage.unseen * np.maximum(trend**2 - noise**2, 0))
+        error = statistics.with_sampling(noise, without_each, coverage.unseen)
+        return np.asarray(np.maximum(error, trend))
 
     def _random(
         self, alm: Complexes, runs: int, coverage: Coverage, shared: RingSets | None
@@ -174,11 +192,13 @@ class BModes:
             pseudo = self.bands.pseudo(alm.sum(axis=2)).sum(axis=0) / runs
             power = np.maximum(shared.b_modes(pseudo, range(sets))[..., shown], 0)
             return Scatter(power, runs)
-        each = self.bands.pseudo(alm[:, :, :, 1])[..., shown].sum(axis=0)
+        each = self.bands.pseudo(alm[:, :, :, 1])[..., shown]  # (run, fit, set, band)
         each *= coverage.sky_scans**2 / (coverage.full_scans * coverage.scans)
         each /= runs * coverage.sky_share
-        power, freedom = each.sum(axis=1), runs * self._modes(sets)
-        if sets > 1:  # bright parts of the sky can make the rings unequal
-            scatter = np.maximum(sets * each.var(axis=1, ddof=1), 1e-300)
-            freedom = np.clip(2 * power**2 / scatter, 1, freedom)
+        power, freedom = each.sum(axis=(0, 2)), runs * self._modes(sets)
+        if (draws := runs * sets) > 1:
+            # Bright sky can make the rings unequal. A few rings cannot show that they are not.
+            scatter = each.var(axis=(0, 2)) * len(each) ** 2 * sets**2 / (draws - 1)
+            most = np.inf if draws >= _ENOUGH_DRAWS else freedom
+            freedom = np.clip(2 * power**2 / np.maximum(scatter, 1e-300), 1, most)
         return Scatter(power, freedom)

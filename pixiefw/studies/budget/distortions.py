@@ -92,8 +92,7 @@ class Distortions:
             columns = statistics.independent_columns(self._whitened(about))
         else:
             rest, noise, columns = Scatter(mean**2, 1), abs(mean), 1.0
-        sampling = self._sampling_error(cycles, sets, strokes, coverage)
-        error = np.hypot(np.maximum(noise, sampling), self._rounding)
+        error = np.hypot(self._error(noise, cycles, sets, strokes, coverage), self._rounding)
         above_rounding = self._power(mean) > self._power(self._rounding)
         stands_out = statistics.exceeds(
             repeats * self._power(mean),
@@ -169,18 +168,17 @@ class Distortions:
         groups = _effective_count(sizes)
         return any(statistics.exceeds(a, f * groups, b, f * members, chance) for a, b, f in tests)
 
-    def _sampling_error(
-        self, values: Floats, sets: Ints, strokes: Floats, coverage: Coverage
+    def _error(
+        self, noise: Floats, values: Floats, sets: Ints, strokes: Floats, coverage: Coverage
     ) -> Floats:
-        """Return the error of the mean of (cycle, result) that comes of leaving rings out."""
+        """Return the error of the mean of (cycle, result), from noise and from unseen rings."""
         others = sets != np.unique(sets[strokes > 0])[:, None]
-        whole: Floats = abs(values.mean(axis=0))
         if not coverage.unseen:
-            return 0 * whole
+            return noise
         if len(others) == 1 or coverage.one_strip:
-            return whole
+            return np.asarray(np.maximum(noise, abs(values.mean(axis=0))))
         without_each = others @ values * (strokes.mean() / (others @ strokes))[:, None]
-        return np.asarray(statistics.jackknife(without_each) * np.sqrt(coverage.unseen))
+        return statistics.with_sampling(noise, without_each, coverage.unseen)
 
 
 def _effective_count(strokes: Floats) -> float:

@@ -105,10 +105,15 @@ def variance_reach(freedom: Floats | float) -> Floats:
     return np.asarray(freedom / special.chdtri(freedom, _ONE_SIGMA))
 
 
-def jackknife(without_each: Floats) -> Floats:
-    """Return the error of an estimate from its values with each set left out in turn."""
+def with_sampling(noise: Floats, without_each: Floats, unseen: float) -> Floats:
+    """Return the error of an estimate, given that of its noise and its values without each set.
+
+    The jackknife over the sets of rings holds the noise too. Only what it has beyond that comes of
+    leaving out the share `unseen` of the rings.
+    """
     count = len(without_each)
-    return widened(without_each.std(axis=0) * np.sqrt(count - 1), count - 1)
+    beyond = np.maximum((count - 1) * without_each.var(axis=0) - noise**2, 0)
+    return np.asarray(np.hypot(noise, widened(np.sqrt(unseen * beyond), count - 1)))
 
 
 def independent_columns(draws: Floats) -> float:

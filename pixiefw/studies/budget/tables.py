@@ -115,7 +115,8 @@ def _state(analysis: Analysis, outcome: Outcome | str, reference: xr.Dataset) ->
             curves = _curves(outcome.spectrum, amplitudes=True)
             values |= {f"spectrum{suffix}": curve[fits.raw] for suffix, curve in curves.items()}
             values |= {f"spectrum_cleaned{s}": curves[s][fits.cleaned] for s in _PARTS[:2]}
-        values |= {f"bb{suffix}": c[0] for suffix, c in _curves(outcome.bb, False).items()}
+        curves = _curves(analysis.b_modes.in_bands(outcome.bb), amplitudes=False)
+        values |= {f"bb{suffix}": curve for suffix, curve in curves.items()}
         parts = analysis.on_parameters(outcome)
         numbers = parts.coherent, parts.coherent_error, *_amplitude(parts)
         values |= dict(zip(_ON_PARAMETERS, numbers, strict=True))

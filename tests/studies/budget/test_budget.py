@@ -293,14 +293,15 @@ def test_the_presets_are_flight_with_a_budget():
     registry = Registry()
     flight, quick, paper = (pixiefw.load_config(name) for name in ("flight", "quick", "paper"))
     assert (paper.effects, paper.instrument) == (flight.effects, flight.instrument)
+    assert paper.transforms == flight.transforms
     assert quick.effects[:-1] == flight.effects[:-1]  # the last has scales that its scans miss
     assert paper.mission.model_copy(update={"days": 730.5}) == flight.mission
     for config in (quick, paper):
-        assert config.transforms == flight.transforms
+        assert [step.key for step in config.transforms] == [step.key for step in flight.transforms]
         assert config.budget.days * len(config.mission.modes) == flight.mission.days
         ((_, terms),) = plan(config, baseline_of(config, registry), None)
         assert {*together(config, terms).corrections} == {
-            step for step in flight.transforms if isinstance(step, Correction)
+            step for step in config.transforms if isinstance(step, Correction)
         }
         assert all(step.check(config.setup()) is None for step in config.all_plugins())
 

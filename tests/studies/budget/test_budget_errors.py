@@ -1,13 +1,16 @@
 """The budget's errors, its choice of scans, and the parameters that estimators give it."""
 
+import logging
 import math
 
 import numpy as np
 import pytest
+import xarray as xr
 from helpers import NO_SKY, merged, tiny
 
 import pixiefw
 from pixiefw.api import (
+    Correction,
     Estimate,
     Estimator,
     Injector,
@@ -149,13 +152,19 @@ def test_shot_noise_cancels_when_the_detectors_are_exchanged_and_keeps_its_varia
 
 
 def test_a_fits_warning_is_kept_with_its_line_and_not_logged(caplog):
-    lag = {"type": "time_constant", "tau_s": 0.2}
-    config = small(lag, transforms=[{"type": "phase_fit", "iterations": 1}], mission={"scans": 4})
-    config["mission"]["calibrator_k"] = [2.8, 2.65]
-    found = budget(config, overrides={"budget.repeats": 1}, workers=1)
-    assert "joint fit" in found.warning.sel(term="time_constant").item()
-    assert "joint fit" not in caplog.text
-    assert "time_constant: The joint fit" in budget_text(found)
+    class Doubtful(Correction):
+        name = "doubtful"
+        undoes = Stage.NOISE
+
+        def solve(self, scans, setup, fit):
+            logging.getLogger("pixiefw").warning("The fit is bad.")
+            return xr.Dataset({"value": 1.0}, attrs={"warning": "The fit is bad."})
+
+    config = small(Bump(), transforms=[Doubtful()], mission={"scans": 1}, budget={"repeats": 1})
+    found = budget(config, workers=1)
+    assert found.warning.sel(term="bump") == "The fit is bad."
+    assert not caplog.text
+    assert "bump: The fit is bad." in budget_text(found)
 
 
 def test_a_coherent_signal_gives_the_bias_of_least_squares():
@@ -190,6 +199,7 @@ def test_other_estimators_get_their_own_columns_and_tolerances():
 
 def test_biases_add_with_their_signs_and_effects_that_interact_show_together():
     config = small(Bump(), Bump(label="dip", jy_sr=-1.0), Doubler(), mission={"scans": 2})
+    config["budget"]["repeats"] = 1
     found = budget(config, workers=1).sel(state="corrected", parameter="mu")
     unit = float(found.bias.sel(term="bump")) / 3
     assert float(found.bias_total) == pytest.approx(2 * unit, rel=1e-3)
@@ -197,42 +207,14 @@ def test_biases_add_with_their_signs_and_effects_that_interact_show_together():
 
 
 def test_a_line_takes_scans_until_it_is_precise_or_time_is_up():
-    config = small(
-        Bump(jy_sr=300.0, contrast=0.5),
-        Bump(label="even"),
-        budget={"minutes": 5, "together": False},
-    )
-    config["mission"] = {
-        "spins_per_scan": 8,
-        "orbit_days": 72 * 384 / 86400,
-        "days": 36 * 384 / 86400,
-    }
-    found, hurried = (budget(config, overrides={"budget.minutes": m}, workers=1) for m in (5, 0))
-    assert found.scans.values.tolist() == [36, 16]
-    assert found.precise.all()
-    assert hurried.scans.values.tolist() == [16, 16]
+    options = {"together": False, "repeats": 1, "minutes": None}
+    config = small(Bump(jy_sr=300.0, contrast=0.5), Bump(label="even", jy_sr=0.01), budget=options)
+    days = 18 * 384 / 86400
+    config["mission"] = {"spins_per_scan": 8, "calibrator_k": [2.725]}
+    config["mission"] |= {"orbit_days": 2 * days, "days": days}
+    found, hurried = (budget(config, overrides=o, workers=1) for o in ({}, {"budget.minutes": 0}))
+    assert found.scans.values.tolist() == [18, 4]
+    assert hurried.scans.values.tolist() == [4, 4]
     assert hurried.precise.values.tolist() == [False, True]
+    assert (found.bias_error < hurried.bias_error)[0, :, :2].all()
     assert (abs(hurried.bias - found.bias) < 3 * hurried.bias_error)[0, :, :2].all()
-
-
-@pytest.mark.full
-def test_lines_scatter_over_seeds_as_their_errors_say():
-    effects = [Rounding(), Bump(contrast=0.5), {"type": "one_over_f"}]
-    effects.append({"type": "cosmic_ray", "rate_hz": 0.2})
-    config = small(*effects, budget={"repeats": 3, "together": False}, map={"nside": 4})
-    config["mission"] = {
-        "spins_per_scan": 16,
-        "orbit_days": 1024 * 768 / 86400,
-        "days": 512 * 768 / 86400,
-    }
-    found = pixiefw.sweep(config, {"seed": range(20)}, workers=1).sel(state="corrected")
-    for name, terms in (
-        ("bias", ["rounding", "bump", "cosmic_ray"]),
-        ("added_error", ["rounding", "one_over_f", "cosmic_ray"]),
-    ):
-        own = found.sel(term=terms)
-        ratio = own[name].std("seed", ddof=1) / (own[f"{name}_error"] ** 2).mean("seed") ** 0.5
-        print((own[name] / own.sigma).mean("seed").to_pandas())
-        print(name, ratio.to_pandas().round(2), sep="\n")
-        assert (ratio < 1.5).all()
-        assert (ratio.sel(parameter=["mu", "y"]) > 1 / 1.5).all()

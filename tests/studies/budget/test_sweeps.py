@@ -16,17 +16,18 @@ from pixiefw.text import number
 
 PICKUP = {"type": "periodic", "detectors": ["Lx"], "phase_deg": 45}
 ALL_RINGS = {"scans": 4, "orbit_days": 8 * 768 / 86400}
+TWICE = {"repeats": 2}
 AMPLITUDE = "effects.periodic.amplitude_w"
 
 
 def small(*effects, **changes):
-    plain = {"foregrounds": {}, "polarized_foregrounds": {}, "repeats": 2, "minutes": 0}
+    plain = {"foregrounds": {}, "polarized_foregrounds": {}, "repeats": 1, "minutes": 0}
     config = tiny(source=NO_SKY, budget=plain, effects=list(effects), mission={"scans": 4})
     return merged(config, changes)
 
 
 def test_a_grid_is_labelled_and_each_point_is_its_own_budget():
-    config = small(PICKUP, {"type": "one_over_f"})
+    config = small(PICKUP, {"type": "one_over_f"}, mission={"scans": 2}, budget={"together": False})
     found = sweep(config, {"seed": range(1, 3), AMPLITUDE: np.array([1e-18, 3e-18])}, workers=1)
     assert found.bb.dims == ("seed", AMPLITUDE, "term", "state", "ell")
     pickup = found.bb.sel(term="periodic", seed=1).values
@@ -53,7 +54,7 @@ def test_a_sweep_of_runs_keeps_the_points_that_work(command, tmp_path):
 
 def test_points_with_other_labels_and_channels_are_aligned():
     values = {"instrument.detectors": [["Lx"], ["Lx", "Ry"]], "map.max_ghz": [300.0, 400.0]}
-    found = sweep(small(PICKUP), values, workers=1)
+    found = sweep(small(PICKUP, mission={"scans": 1}), values, workers=1)
     assert found["instrument.detectors"].values.tolist() == ['["Lx"]', '["Lx", "Ry"]']
     assert found.spectrum_noise.count("frequency").values.tolist() == [[15, 20]] * 2
 
@@ -77,7 +78,7 @@ def test_bad_sweeps_are_refused(values, options, message):
 
 
 def test_the_tolerance_on_more_noise_is_its_share():
-    config = small(WHITE, WHITE | {"label": "more"}, mission={"scans": 16}, budget={"repeats": 3})
+    config = small(WHITE, WHITE | {"label": "more"}, mission={"scans": 12}, budget={"repeats": 2})
     found = tolerance(config, "effects.more.nep_w_rthz", on="y", share=0.2, workers=1)
     assert found.limit == "added_error"
     assert 0.95 * 0.2 <= found.reached <= 0.2
@@ -112,7 +113,7 @@ class Beat(Injector):
 
 
 def test_a_search_that_is_not_monotonic_says_so():
-    found = tolerance(small(Beat(), mission=ALL_RINGS), "beat", share=3.0, workers=1)
+    found = tolerance(small(Beat(), mission=ALL_RINGS, budget=TWICE), "beat", share=3.0, workers=1)
     assert "not monotonic" in found.doubts
 
 
@@ -132,7 +133,7 @@ def test_requirements_share_the_allowance_and_are_confirmed_together(tmp_path):
 
 
 def test_the_command_prints_the_requirements(command, tmp_path):
-    (tmp_path / "c.json").write_text(json.dumps(small(PICKUP, mission=ALL_RINGS)))
+    (tmp_path / "c.json").write_text(json.dumps(small(PICKUP, mission=ALL_RINGS, budget=TWICE)))
     status, text, _ = command("tolerance c.json --all --share 0.3 --workers 1")
     assert status == 0
     assert "The share of 0.3σ is confirmed" in text
@@ -160,7 +161,8 @@ class Loud(Beat):
 
 
 def test_limits_that_hold_alone_but_not_together_are_not_confirmed():
-    found = requirements(small(Loud(), Echo(), mission=ALL_RINGS), on="mu", workers=1)
+    config = small(Loud(), Echo(), mission=ALL_RINGS, budget=TWICE)
+    found = requirements(config, on="mu", workers=1)
     assert found["verdict"] == "exceeded"
     assert abs(found.bias.item()) == pytest.approx(100 * 0.05, rel=0.06)
     assert "no strength" in found.doubts.sel(effect="echo").item()
@@ -202,7 +204,7 @@ def test_bad_tolerances_are_refused(key, options, message):
 def test_killed_work_resumes_to_the_same_bits(
     command, tmp_path, monkeypatch, line, hold, call, left
 ):
-    (tmp_path / "c.json").write_text(json.dumps(small({"type": "one_over_f"})))
+    (tmp_path / "c.json").write_text(json.dumps(small({"type": "one_over_f"}, budget=TWICE)))
     line += " c.json --workers 1 -o"
     with start(f"{line} out", tmp_path, hold, call) as process:
         assert "another run is writing" in command(f"{line} out")[2]
