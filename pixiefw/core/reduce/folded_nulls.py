@@ -12,6 +12,7 @@ phase. Those without are used in each class of load, which shows the nonlinearit
 """
 
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -62,6 +63,7 @@ class FoldedNulls:
         )
         """Mean strokes, as (detector, class, direction, sample)."""
         self.channels = Channels(setup, plan.mode, float(sums["zero_path_m"]) / scans)
+        self._zero_path_error_m = float(np.sqrt(sums["zero_path_variance"])) / scans
         self._mixes, self._fringed = detector_mixes(setup, plan)
         by_load = plan.mode == "distortion"
         self.rings = (pairs / pairs.sum())[None] if by_load else np.eye(pairs.size)
@@ -143,7 +145,13 @@ class FoldedNulls:
         for block, mix in enumerate(self._mix):
             scores = spread[:, block] @ self._draws[mix].T * self._noise_scale[block]
             total += np.tensordot(scores, scores, ((1, 2), (1, 2))) / scores.shape[2]
-        return np.asarray(total)
+        # An error of a whole scan's zero path is not in the draws.
+        moved_m = self.channels.zero_path_m + self._zero_path_error_m
+        there, here = (
+            self.residual(self.corrected_w, channels) @ columns
+            for channels in (replace(self.channels, zero_path_m=moved_m), self.channels)
+        )
+        return np.asarray(total + np.outer(there - here, there - here))
 
     def _spectra(self, strokes_w: Floats, channels: Channels) -> Complexes:
         """Return (detector, ring then class, sum or difference, channel) in Jy/sr."""

@@ -73,6 +73,7 @@ class Folder:
             "raw_w": self._raw_w,
             "corrected_w": self._fold(ring.observation.power_w),
             "zero_path_m": np.array(ring.observation.zero_path_m),
+            "zero_path_variance": np.array(ring.observation.zero_path_error_m**2),
             "gain": ring.gain,
             "variance": np.mean(draws**2, axis=1),
             "draws": signs / np.sqrt(draws.shape[1]) @ draws,

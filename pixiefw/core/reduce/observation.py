@@ -41,6 +41,8 @@ class Observation:
     """How many housekeeping values at each (stroke, reading) were absent, and are interpolated."""
     delay_reading_m: Floats | None = None
     """(stroke, sample): the delay as the mirror's sensor reads it, minus the commanded one."""
+    zero_path_error_m: float = 0.0
+    """The rms of a random error of this scan's zero path, which the joint fit allows for."""
     baseline_w: Floats | float = 0.0
     """The mean power of each (detector, stroke) that a correction has subtracted."""
     averaged: bool = False

@@ -22,8 +22,8 @@ from pixiefw.api import (
 
 _DECAYS_IN_STROKES = (1 / 160, 1 / 80, 1 / 40, 1 / 20, 1 / 10)
 _DETECTED_CHI2 = 50.0
-_DECAYED = 10
-"""Decay times after which the ringing is left alone."""
+_FADING, _DECAYED = 11, 13
+"""Decay times between which the correction fades out. A sudden end would trap the fit."""
 _REACH, _KAISER_BETA = 8, 8.0
 """The interpolating sinc's half width in samples, and its taper. They give 1e-4 to 0.65 Nyquist."""
 _LEAST_SHIFT, _LARGEST_SHIFT = 0.005, 8.0
@@ -130,9 +130,11 @@ class TransientFit(JointCorrection):
         for _ in range(10):
             shift = -(size * np.exp(exponent * np.maximum(wanted + shift, 0))).real
             shift = np.clip(shift, -_LARGEST_SHIFT, _LARGEST_SHIFT)
+        decays = wanted / (decay_s * rate_hz)
+        shift *= np.sin(np.pi / 2 * np.clip((_DECAYED - decays) / (_DECAYED - _FADING), 0, 1)) ** 2
         taps = _shift_taps(shift, samples)
         # The load changes with time and not with the delay, so its slope must not be shifted.
-        slopes_w = _load_slopes(observation, max(wanted.size, samples // 8, 2))
+        slopes_w = _load_slopes(observation, max(samples // 4, 2))
         for power_w in observation.power_w:
             _resample(power_w, taps, slopes_w, shift)
 
@@ -211,6 +213,8 @@ class JitterCorrection(Correction):
         taps = _slope_taps(observation) * weight * 1e6 / _step_um(observation)
         repeated_m = _repeated(mean_m, variance / len(pairs_m))
         _subtract_slope(observation.power_w, reading_m, repeated_m, taps)
+        # The mean jitter of the settled halves went into the line, and so stays in the samples.
+        observation.zero_path_error_m = weight * np.sqrt(2 * variance / reading_m.size)
 
 
 def _repeated(mean_m: Floats, variance: float) -> Floats:
