@@ -39,6 +39,7 @@ JOINT = "joint"
 _DERIVATIVE_STEP = 1e-5
 _MOST_STEPS = 40
 _SETTLED_CHI2, _LINEAR_CHI2 = 1e-2, 1e4
+_DETECTED_CHI2 = 50.0
 _BAD_CHI2 = 1.5
 """Per degree of freedom, beyond its own scatter. The noise model is not better than this."""
 log = logging.getLogger("pixiefw")
@@ -136,7 +137,17 @@ class JointFit:
         linear = self._linearise(values)
         covariance = self._covariance(linear)
         error = np.sqrt(np.diag(covariance))
-        remaining = (self._minimise(values, linear)[0] - values) / error
+        best, _ = self._minimise(values, linear)
+        remaining = (best - values) / error
+        # The shape of an effect that the data do not show is not determined, and cannot converge.
+        for step in (step for step in self._steps if step.fitted_last):
+            own = self._each([entry.label == step.key for entry in self._entries]) > 0
+            costs = [
+                np.sum(self._residual(trial, linear.drifts) ** 2)
+                for trial in (np.where(own, self._start, values), best)
+            ]
+            if costs[0] - costs[1] < _DETECTED_CHI2:
+                remaining[own] = 0
         residual = self._residual(values, linear.drifts)
         chi2, dof = float(residual @ residual), max(residual.size - values.size, 1)
         names = [name for entry in self._entries for name in _names(entry)]

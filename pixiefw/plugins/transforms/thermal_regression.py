@@ -47,7 +47,7 @@ class ThermalRegression(Regression):
 
     No surface glows more than a blackbody, so where the error of c exceeds ∂B/∂T the coupling
     is shrunk to zero. With `spectral_terms`, c is ∂B/∂T times a polynomial in √ν, fitted to
-    both modes at once. The stowed scans, which hold no sky, then correct the others too.
+    the stowed scans if there are any. They hold no sky, and then correct the others too.
 
     `fits/thermal_regression/<mode>` holds `coupling` and `coupling_error` in Jy/sr/K. It also
     holds two floors on what is left of each surface in the sky's mean, in Jy/sr:
@@ -195,7 +195,7 @@ def _limit_to_blackbody(dataset: xr.Dataset, channels: Channels) -> None:
 
 
 def _make_smooth(datasets: Mapping[Mode, xr.Dataset], setup: Setup, terms: int) -> None:
-    """Replace each surface's couplings by the smooth spectrum that fits those of all modes."""
+    """Replace each surface's couplings by a smooth spectrum, which is the same in all modes."""
 
     def curves(mode: Mode) -> Floats:
         def term(power: int, ghz: Floats) -> Floats:
@@ -208,7 +208,10 @@ def _make_smooth(datasets: Mapping[Mode, xr.Dataset], setup: Setup, terms: int) 
         own = {m: d.sel(surface=surface) for m, d in datasets.items() if surface in d.surface}
         # The prior is that each term's emissivity is under 1.
         normal, spread, data = np.eye(terms), np.eye(terms), np.zeros(terms)
+        # The Galaxy leaks into the other scans, and in the plane by more than their errors say.
         for mode, found in own.items():
+            if mode == "distortion" and len(own) > 1:
+                continue
             error = found.coupling_error.values
             # The sky's share of the errors is the same in all channels, and does not average out.
             noise = found["_noise_error"].values
