@@ -77,7 +77,8 @@ class Visits:
         middle_k = float(np.mean(mission.calibrator_k))
         excess_k = [(plan.calibrator_setpoint_k or middle_k) - middle_k for plan in plans]
         per_orbit = mission.scans_per_orbit
-        meridian = np.concatenate([scans, scans + per_orbit // 2]) % per_orbit
+        rings = np.array([plan.longitude_rad * per_orbit // (2 * np.pi) for plan in plans], int)
+        meridian = np.concatenate([rings, rings + per_orbit // 2]) % per_orbit
         return cls(meridian, np.tile(np.transpose([port, excess_k]), (2, 1)))
 
 
