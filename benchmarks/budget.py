@@ -49,7 +49,8 @@ class Patchy(Injector):
         ring = scan.plan.index // scan.setup.mission.cycle_scans
         height = 1 + np.random.default_rng(ring).uniform(-1, 1)
         bump = Spectrum(lambda ghz: 3e3 * height * np.exp(-(((ghz - 300) / 40) ** 2)))
-        scan.light.extend(Light(bump, port, 1.0, 1j) for port in scan.plan.sky_ports)
+        q = np.sin(2 * scan.nodes.spin_rad)
+        scan.light.extend(Light(bump, port, 1.0, q) for port in scan.plan.sky_ports)
 
 
 def judge(what, good, misses=()):

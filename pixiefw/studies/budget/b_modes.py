@@ -174,7 +174,7 @@ class BModes:
         without_each = of([s for s in sets if s != out] for out in sets)
         trend = whole - of(sets[start::2] for start in (0, 1)).mean(axis=0)
         trend = np.sqrt(coverage.unseen * np.maximum(trend**2 - noise**2, 0))
-        error = statistics.with_sampling(noise, without_each, coverage.unseen)
+        error = statistics.with_sampling(noise, without_each, coverage.unseen, order=2)
         return np.asarray(np.maximum(error, trend))
 
     def _random(

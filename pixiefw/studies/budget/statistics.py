@@ -105,14 +105,14 @@ def variance_reach(freedom: Floats | float) -> Floats:
     return np.asarray(freedom / special.chdtri(freedom, _ONE_SIGMA))
 
 
-def with_sampling(noise: Floats, without_each: Floats, unseen: float) -> Floats:
+def with_sampling(noise: Floats, without_each: Floats, unseen: float, order: int = 1) -> Floats:
     """Return the error of an estimate, given that of its noise and its values without each set.
 
-    The jackknife over the sets of rings holds the noise too. Only what it has beyond that comes of
-    leaving out the share `unseen` of the rings.
+    The jackknife over the sets of rings holds the noise's variance too: once for a mean, and twice
+    for a power, whose `order` is 2. The rest comes of leaving out the share `unseen` of the rings.
     """
     count = len(without_each)
-    beyond = np.maximum((count - 1) * without_each.var(axis=0) - noise**2, 0)
+    beyond = np.maximum((count - 1) * without_each.var(axis=0) - order * noise**2, 0)
     return np.asarray(np.hypot(noise, widened(np.sqrt(unseen * beyond), count - 1)))
 
 
