@@ -136,10 +136,12 @@ class BModes:
         return Parts(coherent, error, noise, variance, variance_error, found, kind, residual.of_fit)
 
     def _with_bias(self, power: Floats) -> Floats:
-        return np.append(power, np.sum(power * self._slopes, axis=-1, keepdims=True), axis=-1)
+        bias = np.sum(power * self._slopes, axis=-1, keepdims=True)
+        return np.asarray(np.append(power, bias, axis=-1))
 
     def _with_error(self, error: Floats) -> Floats:
-        return np.append(error, np.linalg.norm(error * self._slopes, axis=1)[:, None], axis=1)
+        of_bias = np.linalg.norm(error * self._slopes, axis=1, keepdims=True)
+        return np.asarray(np.append(error, of_bias, axis=1))
 
     def _modes(self, sets: int) -> Floats:
         """Return the modes of B in each band. A ring has about one at each multipole."""
