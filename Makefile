@@ -25,7 +25,7 @@ demo: $(READY)
 	$(BIN)/pixiefw report out/demo
 
 test: $(READY)
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
 validate: $(READY)
 	$(BIN)/pytest -m full --capture no

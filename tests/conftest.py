@@ -18,6 +18,12 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+def pytest_collection_modifyitems(items):
+    """Start the longest files first, so that no worker is left alone with one at the end."""
+    longest = {"test_end_to_end.py", "test_conformance.py", "test_docs.py", "test_closure.py"}
+    items.sort(key=lambda item: item.path.name not in longest)
+
+
 @pytest.fixture(scope="session")
 def data():
     folder = os.environ.get("PIXIEFW_TEST_DATA")

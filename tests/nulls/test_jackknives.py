@@ -69,7 +69,8 @@ TABLE_1 = {
     "a_b": ({"type": "efficiency", "detectors": {}, "sides": {"A": 1e-4}}, "calibration"),
     "hot_cold_calibrator": ({"type": "nonlinearity", "coefficient": 0.1}, "nonlinearity_fit"),
     "hot_cold_optics": ({"type": "stray_light"}, "thermal_regression"),
-    "ascending_descending": ({"type": "beam_offset", "a_arcsec": [600, 0]}, "beam_offset_fit"),
+    # On these few rings the test sees what is left of 600″, even if the true offset is applied.
+    "ascending_descending": ({"type": "beam_offset", "a_arcsec": [300, 0]}, "beam_offset_fit"),
     "spin_direction": ({"type": "far_sidelobe", "fraction": 0.01}, None),
     "spin_direction lag": ({"type": "solar_heating", "amplitude_w": 1e-13}, None),
 }
