@@ -1,6 +1,6 @@
 """Which scans each pass of a run simulates, and what they are used for."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from pixiefw.core.base.spectrum import REFERENCE_K
 from pixiefw.core.design.mission import Mission, ScanPlan
@@ -13,6 +13,17 @@ _SETTLING_SCANS = 32
 _OPENING_SCANS = 8
 """Those that the joint fit starts on, besides the warm ones."""
 _WARM_K = REFERENCE_K + 0.1
+
+
+def in_order(corrections: Iterable[Correction]) -> list[Correction]:
+    """Return corrections from the last stage back to the first, each after those it `follows`."""
+    steps = sorted(corrections, key=lambda step: (-step.undoes, step.key))
+    for step in list(steps):
+        place = steps.index(step)
+        last = max((i for i, other in enumerate(steps) if other.name in step.follows), default=0)
+        if last > place:
+            steps.insert(last, steps.pop(place))
+    return steps
 
 
 class Schedule:

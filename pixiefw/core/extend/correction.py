@@ -45,6 +45,8 @@ class Correction(Transform):
 
     undoes: ClassVar[Stage]
     """Corrections run from the last stage back to the first."""
+    follows: ClassVar[tuple[str, ...]] = ()
+    """The names of corrections that it waits for, where `undoes` would put it before them."""
     removes: ClassVar[tuple[str, ...]] = ()
     """The names of the effects that it takes most of from the spectra."""
 

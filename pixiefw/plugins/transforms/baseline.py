@@ -29,6 +29,7 @@ class BaselineRemoval(Correction):
 
     name = "baseline_removal"
     undoes = Stage.MIRROR
+    follows = ("cosmic_ray_cleaning",)
     removes = ("periodic",)
 
     @classmethod
@@ -52,7 +53,16 @@ class BaselineRemoval(Correction):
         response = taylor * (passed / (taylor @ (shapes @ window)))[:, None]
         means_w = power_w @ window
         modes_w = fft.rfft(means_w - means_w.mean(axis=1, keepdims=True))
+        # A scan does not end at the power that it began with, and that step would ring. It is
+        # fitted where nothing else is, in the fastest waves, and taken out as a ramp.
+        ramp = (np.arange(strokes) + 0.5) / strokes - 0.5
+        ramp_modes = fft.rfft(ramp)
+        fast = ramp_modes.conj() * (1 - passed)
+        step_w = (modes_w @ fast).real[:, None] / (ramp_modes @ fast).real
+        modes_w -= step_w * ramp_modes
         terms_w = fft.irfft(modes_w[..., None] * response, strokes, axis=1)
+        terms_w[..., 0] += step_w * ramp
+        terms_w[..., 1] += step_w / (2 * strokes)
         _subtract(power_w, np.ascontiguousarray(terms_w), shapes)
         observation.baseline_w = observation.baseline_w + terms_w @ shapes.mean(axis=1)
 

@@ -57,7 +57,9 @@ class CosmicRayCleaning(Correction):
 
     Fringes, template and hits are then refined together. The mirror's jitter also makes spikes,
     but in all detectors at once. So in a run with all four, the median of the other three is
-    taken out of each wherever the jitter stands above the noise.
+    taken out of each wherever the jitter stands above the noise, and a hit must also show in the
+    sum with the detector of opposite fringes. In a run with `jitter_correction` it waits for that
+    one, and so searches samples whose lag and jitter have been removed.
 
     Samples that the fit does not explain are replaced by the fringe model and lose their weight.
     Scans at `mission.warm_calibrator_k` are left alone: their hits are lost in the photon noise.
@@ -67,6 +69,7 @@ class CosmicRayCleaning(Correction):
 
     name = "cosmic_ray_cleaning"
     undoes = Stage.NOISE
+    follows = ("jitter_correction",)
     removes = ("cosmic_ray",)
 
     threshold_sigma: float = Field(5.0, ge=4, description="Matched-filter S/N that makes a hit.")
@@ -107,7 +110,8 @@ class CosmicRayCleaning(Correction):
             power_w = observation.power_w[detector]
             finder.add_pulses(power_w.reshape(-1), found.pulses, -found.template)
             observation.patch(detector, found.bad, found.model_w)
-            notes.append([found.pulses.start.size, found.bad.size, *found.template])
+            template = _as_read_out(found.template, observation, detector)
+            notes.append([found.pulses.start.size, found.bad.size, *template])
         observation.notes[self.key] = np.array(notes)
 
     def find(self, power_w: Floats, setup: Setup) -> Cleaned:
@@ -123,8 +127,8 @@ class CosmicRayCleaning(Correction):
         detectors, strokes, samples = power_w.shape
         unit_w = self.least_nep_w_rthz * np.sqrt(setup.sample_rate_hz / 2)
         # Single precision is ample for finding hits, and they are subtracted in double.
-        work = setup.pool.empty((2 * detectors + 2, strokes, samples // 2)).view(np.float32)
-        scaled, residuals, (score, jitter) = np.split(work, [detectors, 2 * detectors])
+        work = setup.pool.empty((2 * detectors + 4, strokes, samples // 2)).view(np.float32)
+        scaled, residuals, pairs, (score, jitter) = np.split(work, [detectors, -4, -2])
         searches = []
         # A scan begins with the detector settling from the last one's load, which is no hit.
         settled = min(3 * self._length(setup), samples // 8)
@@ -137,9 +141,11 @@ class CosmicRayCleaning(Correction):
                 search.subtract_fringes()
             if signs is not None:
                 noise = float(np.mean([sample_noise(residual) for residual in residuals]))
+                np.add(residuals[:2], residuals[:1:-1], out=pairs)
                 subtract_shared(residuals, signs, noise, jitter)
-            for search in searches:
-                search.find(self.threshold_sigma, score, None if signs is None else jitter)
+            for search, pair in zip(searches, (*pairs, *pairs[::-1]), strict=False):
+                shared = (None, None) if signs is None else (jitter, pair)
+                search.find(self.threshold_sigma, score, *shared)
         found = []
         for search, level_w in zip(searches, levels_w, strict=True):
             bad, model = search.misfits(self.threshold_sigma, None if signs is None else jitter)
@@ -186,6 +192,15 @@ def _rescale(power_w: Floats, level_w: float, scale: float, out: Singles) -> Non
     for stroke in range(out.shape[0]):
         for i in range(out.shape[1]):
             out[stroke, i] = (power_w[stroke, i] - level_w) * scale
+
+
+def _as_read_out(template: Floats, observation: Observation, detector: int) -> Floats:
+    """Return a template with the lag that a correction has taken from the samples."""
+    if observation.removed_lag_s is None or not template.any():
+        return template
+    lag = observation.removed_lag_s[detector] * observation.setup.sample_rate_hz
+    lagged = np.convolve(template, (lag / (1 + lag)) ** np.arange(template.size))[: template.size]
+    return np.asarray(lagged / np.linalg.norm(lagged))
 
 
 def _decay_samples(template: Floats) -> Floats:

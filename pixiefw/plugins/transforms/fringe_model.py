@@ -6,6 +6,8 @@ Wiener filtered. That leaves room to tell a glitch from the sky even on the whit
 fringe, where a fit within one stroke could not.
 """
 
+from itertools import pairwise, starmap
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, ndimage
@@ -16,6 +18,8 @@ Singles = NDArray[np.float32]
 _SIGNIFICANT = 2.0
 _FEW_PAIRS = 400
 """So many pairs of strokes, spread around the ring, give the first shapes."""
+_ARC_PAIRS, _CLIPPED = 96, 5.0
+"""Fringes too faint for a shape are averaged over so many pairs, with hits cut to this size."""
 
 
 class FringeModel:
@@ -53,7 +57,11 @@ class FringeModel:
         self._gain = gain.mean(axis=1)
         smooth = fft.irfft(modes * gain, len(amplitudes)).T.astype(np.float32)
         shapes = np.ascontiguousarray(np.swapaxes(self._in_time_order(), 1, 2))
-        _subtract_model(self._samples, np.ascontiguousarray(smooth), shapes, out)
+        smooth, pairs = np.ascontiguousarray(smooth), len(out) // 2
+        ends = 2 * np.linspace(0, pairs, max(1, pairs // _ARC_PAIRS) + 1).astype(int)
+        for arc in starmap(slice, pairwise(ends)):
+            _subtract_model(self._samples[arc], smooth[arc], shapes, out[arc])
+            _subtract_steady(out[arc])
 
     def kept(self, template: Floats) -> Floats:
         """Return the share of a pulse that the model does not absorb, by start in a stroke pair."""
@@ -102,6 +110,24 @@ def _subtract_model(samples: Singles, amplitudes: Singles, shapes: Singles, out:
             a, p = amplitudes[stroke, k], own[k]
             for i in range(row.size):
                 row[i] -= a * p[i]
+
+
+@kernel
+def _subtract_steady(residual: Singles) -> None:
+    """Subtract the mean fringes of each direction. Left in, they would bias the hits' sizes."""
+    strokes, samples = residual.shape
+    limit = np.float32(_CLIPPED)
+    for direction in range(2):
+        mean = np.zeros(samples, np.float32)
+        for stroke in range(direction, strokes, 2):
+            row = residual[stroke]
+            for i in range(samples):
+                mean[i] += max(min(row[i], limit), -limit)
+        mean = (mean - mean.mean()) * np.float32(2 / strokes)
+        for stroke in range(direction, strokes, 2):
+            row = residual[stroke]
+            for i in range(samples):
+                row[i] -= mean[i]
 
 
 def _orthonormal(columns: Singles) -> Singles:

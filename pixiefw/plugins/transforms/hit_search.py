@@ -43,8 +43,14 @@ class HitSearch:
         self._fringes.subtract(self._by_stroke)
         self._residual[: self._first] = 0
 
-    def find(self, threshold_sigma: float, score: Singles, jitter: Singles | None) -> None:
-        """End a round: improve the template, and fit the hits again. `score` is work space."""
+    def find(
+        self, threshold_sigma: float, score: Singles, jitter: Singles | None, pair: Singles | None
+    ) -> None:
+        """End a round: improve the template, and fit the hits again.
+
+        `score` is work space. `pair` is this residual plus that of the detector with the opposite
+        fringes.
+        """
         residual, old = self._residual, self.pulses
         step = 0.0 if old.start.size else _step_noise(self._by_stroke)
         better = _learn(residual, old, self.template, threshold_sigma * step)
@@ -57,7 +63,14 @@ class HitSearch:
         finder.add_pulses(self._samples, old, self.template)
         shown = Pulses(old.start, old.amplitude * kept[old.start % kept.size])
         finder.add_pulses(residual, shown, self.template)
+        if pair is not None:
+            finder.add_pulses(pair.reshape(-1), shown, self.template)
         start, amplitude = finder.find(residual, better, kept, threshold, score.reshape(-1))
+        if pair is not None:
+            # Jitter and the model's errors are fringes, which cancel in the pair. A hit stays.
+            both = finder.scores(pair.reshape(-1), start, better)
+            real = both > np.minimum(threshold, amplitude - threshold / 2)
+            start, amplitude = start[real], amplitude[real]
         if not old.start.size:  # the model has absorbed the hits' mean, which lowers each one
             amplitude = amplitude + amplitude.sum() * better.sum() ** 2 / residual.size
         share, excess = kept[start % kept.size], _excess_variance(jitter, start)

@@ -103,6 +103,7 @@ class TimeConstantFit(JointCorrection):
         """Invert the recursion."""
         if fit is not None:
             observation.fill_gaps()
+            observation.removed_lag_s = fit.lag_s.values
             lags = fit.lag_s.values * observation.setup.sample_rate_hz
             for power_w, lag in zip(observation.power_w, lags, strict=True):
                 _advance(power_w.reshape(-1), lag)

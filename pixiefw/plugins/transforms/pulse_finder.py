@@ -72,6 +72,17 @@ def misfit(residual: Singles, start: Ints, length: int) -> Floats:
 
 
 @kernel
+def scores(residual: Singles, start: Ints, template: Floats) -> Floats:
+    """Return the matched filter's output at each start."""
+    total = np.zeros(start.size)
+    for pulse in range(start.size):
+        at = start[pulse]
+        for k in range(min(template.size, residual.size - at)):
+            total[pulse] += template[k] * residual[np.uint64(at + k)]
+    return total
+
+
+@kernel
 def find(
     residual: Singles, template: Floats, kept: Floats, threshold: float, score: Singles
 ) -> Pulses:
