@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from pydantic import Field
+from scipy import special
 
 from pixiefw.api import (
     REFERENCE_K,
@@ -31,6 +32,7 @@ _SKY_CHANNELS = 20
 """About as many channels hold the glow."""
 _CORRELATED_CHANNELS = 1.5
 """The default window's noise bandwidth, in channels."""
+_DETECTED_CHANCE = 1e-3
 
 
 class ThermalRegression(Regression):
@@ -47,7 +49,8 @@ class ThermalRegression(Regression):
 
     No surface glows more than a blackbody, so where the error of c exceeds ∂B/∂T the coupling
     is shrunk to zero. With `spectral_terms`, c is ∂B/∂T times a polynomial in √ν, fitted to
-    the stowed scans if there are any. They hold no sky, and then correct the others too.
+    the stowed scans if there are any. They hold no sky, and then correct the others too. A surface
+    that they do not show is corrected only if its coupling stands above the errors.
 
     `fits/thermal_regression/<mode>` holds `coupling` and `coupling_error` in Jy/sr/K. It also
     holds two floors on what is left of each surface in the sky's mean, in Jy/sr:
@@ -220,6 +223,10 @@ def _make_smooth(datasets: Mapping[Mode, xr.Dataset], setup: Setup, terms: int) 
             normal += weighted @ shapes[mode].T
             spread += _CORRELATED_CHANNELS * weighted @ shapes[mode].T
             data += weighted @ found.coupling.values
+        # Errors that come from the sky are far above the noise, and would go into the maps.
+        chi2 = data @ np.linalg.solve(spread, data)
+        if "polarization" not in own and special.chdtrc(terms, chi2) > _DETECTED_CHANCE:
+            data[:] = 0
         for mode in own:
             row = list(datasets[mode].surface.values).index(surface)
             to_channels = np.linalg.solve(normal, shapes[mode]).T

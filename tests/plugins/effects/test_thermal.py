@@ -158,6 +158,17 @@ def test_the_regression_removes_the_glow_and_spares_the_sky():
         assert after < 0.02 * before
 
 
+def test_smooth_couplings_are_right_and_one_that_the_sky_hides_is_not_applied():
+    config = tiny(effects=[WHITE, *GLOW], transforms=[REGRESSION | {"spectral_terms": 3}])
+    config["mission"] |= {"mode": "both", "scans": 64, "orbit_days": 512 * 768 / 86400}
+    fit = pixiefw.run(config)["fits/thermal_regression/distortion"]
+    pulls = ((fit.coupling - true_couplings("distortion")) / fit.coupling_error)[:, 1:]
+    assert abs(pulls).max() < 4
+    assert fit.coupling[0].max() > 10 * fit.coupling_error[0].max()
+    # Only the scans with the calibrator in see the baffle, and no ring of them is retraced.
+    assert not fit.coupling.sel(surface="baffle").any()
+
+
 def test_fitting_first_or_last_gives_the_same_cubes():
     config = year(effects=[WHITE, GLOW[1]], output={"effect_cubes": True})
     config["mission"] |= {"mode": "both", "scans": 128, "orbit_days": 128 * 768 / 86400}

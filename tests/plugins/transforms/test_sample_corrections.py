@@ -8,15 +8,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pixiefw
+from pixiefw.core.engine.schedule import in_order
 from pixiefw.plugins.transforms.baseline import BaselineRemoval
 from pixiefw.plugins.transforms.cosmic_ray_cleaning import CosmicRayCleaning
 from pixiefw.plugins.transforms.mirror_motion import JitterCorrection, TransientFit
+from pixiefw.plugins.transforms.phase import TimeConstantFit
 from pixiefw.plugins.transforms.spin_locked import SpinLocked
 
 LINES = {
     "instrument": {"samples_per_stroke": 256, "passband": {"high_ghz": 1200.0}},
     "source": {"components": [{"type": "co"}, {"type": "dust"}], "lmax": 2},
 }
+HITS = {"type": "cosmic_ray"}
 RINGING = {"amplitude_um": 10.0, "frequency_hz": 4.0, "decay_s": 0.15}
 
 
@@ -92,8 +95,45 @@ def test_jitter_and_a_change_of_the_load_between_scans_are_not_taken_for_hits():
         effects=[WHITE, {"type": "mirror_jitter", "rms_nm": 300.0}, {"type": "time_constant"}],
     )
     true_w = observe(config, 2).power_w
-    observation = observe(config | {"effects": [*config["effects"], {"type": "cosmic_ray"}]}, 2)
+    observation = observe(config | {"effects": [*config["effects"], HITS]}, 2)
     cleaning, hits_w = CosmicRayCleaning(), observation.power_w - true_w
     cleaning.correct_samples(observation, None)
     assert observation.notes[cleaning.key][:, 0].mean() / 384 == pytest.approx(1.5, abs=0.12)
     assert rms(observation.power_w - true_w) < 0.2 * rms(hits_w)
+
+
+def test_a_drift_through_the_scan_is_removed_without_ringing_at_its_ends():
+    observation = observe(tiny(source=NO_SKY))
+    true_w = observation.power_w.copy()
+    observation.power_w += np.linspace(-1e-12, 1e-12, true_w[0].size).reshape(true_w[0].shape)
+    BaselineRemoval().correct_samples(observation, None)
+    assert abs(observation.power_w - true_w).max() < 1e-16
+
+
+def test_cleaning_waits_for_the_jitter_correction_and_leaves_no_mean_in_the_fringe():
+    tau_s = {"Lx": 0.004, "Ly": 0.009, "Rx": 0.006, "Ry": 0.011}
+    effects = [WHITE, {"type": "time_constant", "tau_s": tau_s}, {"type": "mirror_reading"}]
+    config = tiny(
+        mission={"stroke_s": 1.0, "spins_per_scan": 128},
+        instrument={"samples_per_stroke": 256, "passband": {"high_ghz": 2000.0}},
+        source={"components": [{"type": "dust"}], "lmax": 2},
+        effects=[*effects, {"type": "mirror_jitter", "rms_nm": 500.0}],
+    )
+    cleaning, lag, jitter = CosmicRayCleaning(), TimeConstantFit(), JitterCorrection()
+    steps = in_order([BaselineRemoval(), cleaning, jitter, lag])
+    assert steps[:3] == [lag, jitter, cleaning]
+    assert in_order([lag, cleaning]) == [cleaning, lag]
+
+    pole = np.exp(-1 / (256 * np.array(list(tau_s.values()))))
+    fit = xr.Dataset({"lag_s": ("detector", pole / (1 - pole) / 256)})
+    true, hit = observe(config), observe(config | {"effects": [*config["effects"], HITS]})
+    for step in steps[:2]:
+        for observation in (true, hit):
+            step.correct_samples(observation, fit)
+    mean_hits_w = np.mean(hit.power_w - true.power_w)
+    cleaning.correct_samples(hit, None)
+    in_fringe_w = (hit.power_w - true.power_w)[..., 120:136]
+    assert abs(in_fringe_w.mean()) < 0.03 * mean_hits_w
+    # The decay time is that of the hits as they were read out, whatever the detectors' lags.
+    found = cleaning.solve({hit.plan: {"notes": hit.notes[cleaning.key]}}, hit.setup, None)
+    np.testing.assert_allclose(found.tau_s, 0.007, rtol=0.05)
