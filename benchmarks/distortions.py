@@ -4,7 +4,8 @@
 
 DATA is the folder of public data that the tests use. The sky is simulated once, without noise,
 on thinned rings. Each seed then adds its own μ and y, which enter linearly, and white noise with
-the channels' true covariance. With --end-to-end, each seed is a whole simulation instead.
+the channels' true covariance. --jitter-nm adds the noise of the mirror's jitter, which follows the
+slope of each pixel's interferogram. With --end-to-end, each seed is a whole simulation instead.
 The exit status is 1 if 50 or more pulls of the default model have a mean over 0.4 or an rms
 outside 0.8 to 1.25, or if one of those fits is rejected.
 """
@@ -18,7 +19,7 @@ from pathlib import Path
 import numpy as np
 
 import pixiefw
-from pixiefw.api import Random
+from pixiefw.api import Random, blackbody_slope
 from pixiefw.plugins.components.cosmic import Distortion
 from pixiefw.plugins.estimators.distortions import Distortions
 from pixiefw.studies.estimates.cubes import cubes_of
@@ -70,6 +71,33 @@ def distortion(seed):
     return Distortion(mu=rng.uniform(-1e-5, 1e-5), y=rng.uniform(0, 1e-5))
 
 
+def with_jitter(cube, seed, jitter_nm):
+    """Return the cube with white noise and jitter in its real and its imaginary part."""
+    channels, band, seen = cube.channels, cube.band(), cube.time_s > 0
+    waves = channels.transform(np.eye(channels.delay_m.size))
+    per_m = 2 * np.pi * channels.frequency_ghz / 0.299792458
+    light = cube.read("I").T * channels.passband * channels.width_ghz
+    to_slope = per_m[:, None] * np.sin(np.outer(per_m, channels.delay_m))
+    step_k = np.std(channels.setup.mission.calibrator_k)
+    calibrator = (
+        step_k * channels.response(blackbody_slope) * channels.passband * channels.width_ghz
+    )
+    slope = np.hypot(light @ to_slope, calibrator @ to_slope)
+    white = cube.depth["I"][band.stop // 2] / np.linalg.norm(waves.real[:, band.stop // 2])
+    variance = white**2 + (1e-9 * jitter_nm * slope) ** 2 * channels.setup.mission.stroke_s
+    draws = np.random.default_rng(seed).normal(size=variance.shape)
+    noise = channels.transform(
+        draws * np.sqrt(variance / np.where(seen, cube.time_s, np.inf)[:, None])
+    )
+    typical = np.median(variance[seen], axis=0)
+    return replace(
+        cube.plus({"I": noise.real.T}),
+        depth={"I": np.sqrt(typical @ waves.real**2)},
+        imaginary={"I": noise.imag.T},
+        imaginary_depth={"I": np.sqrt(typical @ waves.imag**2)},
+    )
+
+
 def drawn(components, folder, options):
     """Yield each seed's distortion and cubes, from one simulation without noise."""
     if not (folder / "results.zarr").exists():
@@ -79,15 +107,22 @@ def drawn(components, folder, options):
     for seed in range(options.seeds):
         (emission,) = (true := distortion(seed)).emissions(2, Random(0, "distortion"))
         signal = cube.channels.response(emission.spectrum)[:, None]
-        yield true, with_noise({"distortion": cube.plus({"I": signal})}, seed)
+        sky = cube.plus({"I": signal})
+        if options.jitter_nm:
+            yield true, {"distortion": with_jitter(sky, seed, options.jitter_nm)}
+        else:
+            yield true, with_noise({"distortion": sky}, seed)
 
 
 def simulated(components, options):
     """Yield the same from whole simulations, whose lower noise makes up for the missing scans."""
     mission = pixiefw.load_config(config([], options.thin)).mission
     days = len(mission.scan_indices()) * mission.scan_s / 86_400
-    nep = {"nep_w_rthz": 2e-16 * np.sqrt(days / options.days)}
+    lower = np.sqrt(days / options.days)
+    nep = {"nep_w_rthz": 2e-16 * lower}
     effects = [{"type": "white_noise", **nep}, {"type": "one_over_f", **nep}]
+    if options.jitter_nm:
+        effects.append({"type": "mirror_jitter", "rms_nm": options.jitter_nm * lower})
     for seed in range(options.seeds):
         true = distortion(seed)
         table = config([*components, true], options.thin, seed, effects)
@@ -121,6 +156,7 @@ if __name__ == "__main__":
     parser.add_argument("--models", nargs="+", default=["pixels"])
     parser.add_argument("--seeds", type=int, default=50)
     parser.add_argument("--days", type=float, default=YEAR_DAYS)
+    parser.add_argument("--jitter-nm", type=float, default=0.0)
     parser.add_argument("--thin", type=int, default=8)
     parser.add_argument("--cache", type=Path, help="keeps the simulation without noise")
     parser.add_argument("--end-to-end", action="store_true")

@@ -23,11 +23,10 @@ _MOST_INFLATION = 1e7
 """A coefficient whose error the other templates raise by more than this is not measured."""
 
 
-def whitening(covariance: Floats, ridge: float = 0.0) -> Floats:
-    """Return W, with W C Wᵀ = 1, where C is the covariance with its diagonal times 1 + `ridge`."""
+def whitening(covariance: Floats) -> Floats:
+    """Return W, with W C Wᵀ = 1, where C is the covariance."""
     sigma = np.sqrt(np.diag(covariance))
     power, modes = np.linalg.eigh(covariance / np.outer(sigma, sigma))
-    power += ridge
     kept = power > _LEAST_POWER * power[-1]
     return np.asarray((modes[:, kept] / np.sqrt(power[kept])).T / sigma)
 

@@ -10,7 +10,8 @@ from numpy.polynomial.legendre import legvander
 from pixiefw.core.base.arrays import Floats
 from pixiefw.core.base.spectrum import REFERENCE_K, Spectrum, blackbody_excess, blackbody_slope
 from pixiefw.core.extend.estimator import CannotEstimate, Estimate
-from pixiefw.estimation.linear import LinearFit, whitening
+from pixiefw.estimation.linear import LinearFit
+from pixiefw.estimation.noise import Noise
 from pixiefw.estimation.regions import Regions
 from pixiefw.estimation.shapes import plausible_spectra
 from pixiefw.estimation.terms import (
@@ -42,8 +43,7 @@ class Problem:
     ghz: Floats
     response: Response
     regions: Regions
-    covariance: Floats
-    """Of the noise in one second."""
+    noise: Noise
     ridge: float
     signals: Mapping[str, Floats]
     expansions: Sequence[Expansion]
@@ -62,11 +62,12 @@ class MonopoleFit:
         self._count = len(problem.signals) + 1
         self._data = regions.shares @ regions.spectra
         self._cmb = problem.response(Spectrum(blackbody_slope))
-        per_second = whitening(problem.covariance, problem.ridge)
-        self._mean_s = regions.effective_s(regions.shares)
-        self._whiten = per_second * np.sqrt(self._mean_s)
+        self._mean_noise = problem.noise.covariance(regions.shares)
+        self._whiten = problem.noise.whitening(regions.shares, problem.ridge)
         self._plausible = np.array([problem.response(each) for each in plausible_spectra()])
-        self._variation = Variation.of(regions, per_second, self._cmb, self._plausible)
+        self._variation = Variation.of(
+            regions, problem.noise, problem.ridge, self._cmb, self._plausible
+        )
         self._used = len(self._variation.spectra) if problem.uses_variation else 0
         if problem.uses_variation and self._variation.spare < _SPARE_REGIONS:
             raise CannotEstimate(
@@ -96,7 +97,7 @@ class MonopoleFit:
         covariance[-1, -1] += regions.anisotropy_variance(
             self._shares(solution),
             (regions.spectra - self._data) @ kelvin,
-            kelvin @ problem.covariance @ kelvin,
+            problem.noise.variance(kelvin[None])[:, 0],
         )
         values = solution.values[:count].copy()
         values[-1] += self._about_k
@@ -132,13 +133,10 @@ class MonopoleFit:
         The second grows with the true coefficients. Those of the cautious fit are noisier than
         the true ones, so it is taken from a fit that trusts the priors.
         """
-        problem = self._problem
-        shares = self._shares(trusting)
-        added_per_s = 1 / problem.regions.effective_s(shares) - 1 / self._mean_s
+        added = self._problem.noise.covariance(self._shares(trusting)) - self._mean_noise
         # A shape that was found among the plausible spectra has the noise of all of them.
         smoothing = self._variation.smoothing
-        filtered = smoothing @ problem.covariance @ smoothing.T
-        return np.asarray(problem.covariance / self._mean_s + added_per_s * filtered)
+        return np.asarray(self._mean_noise + smoothing @ added @ smoothing.T)
 
     def _covariance(self, noise: Floats, trusting: Solution) -> Floats:
         """Return the covariance of the parameters, from the noise and from the priors.
@@ -154,10 +152,9 @@ class MonopoleFit:
         spreads, widths[varying] = solution.widths[varying], 0
         rest = solution.fit.covariance(noise, widths)[:count, :count]
         left = weights @ self._variation.spectra[:used].T * spreads
-        v = np.diag(weights @ self._problem.covariance @ weights.T)
-        v = v / self._problem.regions.time_s.sum()
-        twice = spreads**2 @ (1 + trusting.fit.resolved - 2 * solution.fit.resolved)[varying]
-        variance = np.diag(rest) + np.maximum(np.sum(left**2, axis=1) - twice * v, 0)
+        v = self._variation.patterns[:used] ** 2 @ self._problem.noise.variance(weights)
+        twice = spreads**2 * (1 + trusting.fit.resolved - 2 * solution.fit.resolved)[varying]
+        variance = np.diag(rest) + np.maximum(np.sum(left**2, axis=1) - twice @ v, 0)
         # Scaling keeps the correlations, and so the matrix stays positive.
         whole = rest + left @ left.T
         scale = np.sqrt(variance / np.diag(whole))
@@ -168,8 +165,7 @@ class MonopoleFit:
 
     def _solve(self) -> None:
         """Fit, and expand the Planck spectrum about the new temperature until it stays put."""
-        problem, slope = self._problem, self._cmb
-        noise = problem.covariance / self._mean_s
+        problem, slope, noise = self._problem, self._cmb, self._mean_noise
         for _ in range(_MOST_ROUNDS):
             data = self._data - self._planck(self._about_k)
             self._solve_at([*map(Template, [*problem.signals.values(), slope])], data, noise)
@@ -258,10 +254,10 @@ class MonopoleFit:
         for name, weights, measured in zip(
             problem.signals, free.weights, free.measured, strict=False
         ):
-            per_second = np.sqrt(weights @ problem.covariance @ weights)
-            doubt = _SIGNIFICANT * per_second / np.sqrt(problem.regions.time_s.sum())
+            variance = problem.noise.variance(weights[None])[:, 0]
+            doubt = _SIGNIFICANT * np.sqrt(variation.patterns**2 @ variance)
             leaks = np.maximum(abs(variation.spectra @ weights) - doubt, 0) * variation.spreads
-            sigmas = np.linalg.norm(leaks) * np.sqrt(self._mean_s) / per_second
+            sigmas = np.linalg.norm(leaks) / np.sqrt(problem.regions.shares**2 @ variance)
             if measured and sigmas > 1:
                 return (
                     f"{name} varies over the sky with the foregrounds, by {sigmas:.0f} times its "

@@ -15,6 +15,7 @@ from pixiefw.core.base.spectrum import Spectrum
 from pixiefw.core.extend.estimator import CannotEstimate, Cubes, Estimate, Estimator
 from pixiefw.core.reduce.measured import Cube
 from pixiefw.estimation import shapes
+from pixiefw.estimation.brightness import measured_noise
 from pixiefw.estimation.foregrounds import AMPLITUDE, Foreground, Foregrounds
 from pixiefw.estimation.models import MODELS, ModelName
 from pixiefw.estimation.monopole import MonopoleFit, Problem
@@ -164,7 +165,7 @@ class SpectrumEstimator(Estimator):
             ghz=ghz,
             response=response,
             regions=regions,
-            covariance=cube.covariance("I", band),
+            noise=measured_noise(cube, band, kept, regions),
             ridge=self.ridge,
             signals={name: response(spectrum) for name, spectrum in self.signals().items()},
             expansions=expansions,

@@ -25,6 +25,8 @@ class Regions:
     """(region, 3) means of the unit vector."""
     kept: Bools
     """True for the regions that the mask keeps."""
+    contrast: Floats
+    """The mean square slope of the pixels' interferograms, over that of the region's."""
 
     @classmethod
     def of(cls, cube: Cube, band: slice, kept: Bools) -> "Regions":
@@ -38,28 +40,31 @@ class Regions:
         mean = sparse.csr_array((shares, (region, seen)), (labels.size, cube.time_s.size))
         starts = range(band.start, band.stop, _CHANNELS_AT_ONCE)
         blocks = (slice(start, min(start + _CHANNELS_AT_ONCE, band.stop)) for start in starts)
-        spectra = np.hstack([mean @ cube.read("I", block).T for block in blocks])
-        return cls(spectra, time_s, mean[:, seen] @ vectors, labels % 2 == 1)
+        steepness = cube.channels.frequency_ghz**2
+        parts, power = [], np.zeros(cube.time_s.size)
+        for block in blocks:
+            values = cube.read("I", block)
+            parts.append(mean @ values.T)
+            power += np.einsum("c,cp,cp->p", steepness[block], values, values)
+        spectra = np.hstack(parts)
+        contrast = mean @ power / np.maximum(spectra**2 @ steepness[band], 1e-300)
+        return cls(spectra, time_s, mean[:, seen] @ vectors, labels % 2 == 1, contrast)
 
     @property
     def shares(self) -> Floats:
         """The weight of each region in the mean spectrum."""
         return np.asarray(self.kept * self.time_s / self.time_s[self.kept].sum())
 
-    def effective_s(self, shares: Floats) -> float:
-        """Return the time in which one measurement would reach the noise of a sum of regions."""
-        return float(1 / np.sum(shares**2 / self.time_s))
-
-    def anisotropy_variance(self, shares: Floats, map_k: Floats, noise_k2_s: float) -> float:
+    def anisotropy_variance(self, shares: Floats, map_k: Floats, noise_k2: Floats) -> float:
         """Return the variance that the CMB's anisotropy gives a weighted sum of temperatures.
 
         The dipole is fitted to the map. The rest is taken to have C_ℓ ∝ 1/ℓ(ℓ + 1), at the level
-        that the map shows above its noise, whose variance in one second is `noise_k2_s`.
+        that the map shows above its noise, whose variance in each region is `noise_k2`.
         """
         root = np.sqrt(self.time_s)
         smooth = np.column_stack([np.ones(root.size), self.directions])
         fitted = np.linalg.lstsq(smooth * root[:, None], map_k * root, rcond=1e-6)[0]
-        excess = np.sum(self.time_s * (map_k - smooth @ fitted) ** 2) - root.size * noise_k2_s
+        excess = self.time_s @ ((map_k - smooth @ fitted) ** 2 - noise_k2)
         ell = np.arange(2, 2 * _NSIDE + 1)
         power = np.concatenate([[0, 0], (2 * ell + 1) / (ell * (ell + 1))])
         unit = self.directions / np.linalg.norm(self.directions, axis=1, keepdims=True)

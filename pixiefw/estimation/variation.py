@@ -11,6 +11,7 @@ import numpy as np
 from scipy import linalg
 
 from pixiefw.core.base.arrays import Floats
+from pixiefw.estimation.noise import Noise
 from pixiefw.estimation.regions import Regions
 
 _PRECISION = 1e-9
@@ -43,13 +44,15 @@ class Variation:
     """Orthonormal columns that span the whitened spectra of ordinary foregrounds."""
 
     @classmethod
-    def of(cls, regions: Regions, whiten: Floats, cmb: Floats, examples: Floats) -> "Variation":
+    def of(
+        cls, regions: Regions, noise: Noise, ridge: float, cmb: Floats, examples: Floats
+    ) -> "Variation":
         """Find the components.
 
-        `whiten` is for the noise of one second, `cmb` is ∂B/∂T, and `examples` holds
-        (spectrum, channel) foregrounds of every ordinary kind.
+        `cmb` is ∂B/∂T, and `examples` holds (spectrum, channel) foregrounds of every ordinary kind.
         """
-        root, total_s = np.sqrt(regions.time_s), regions.time_s.sum()
+        time_s, whiten = noise.separated(ridge)
+        root, total_s = np.sqrt(time_s), time_s.sum()
         plausible = _span(examples @ whiten.T)
         # Step 1: give every entry unit noise. Take out the CMB's anisotropy by its spectrum. A
         # pattern must hold no monopole, and no dipole, which would dominate the error of ΔT.
@@ -69,8 +72,13 @@ class Variation:
         left, right = np.hstack([left, places @ faint[0]]), np.hstack([right, shapes @ faint[2]])
         size = np.concatenate([size, faint[1]])
         # Step 4: compare the power of each within the mask with that on the whole sky.
-        kept_share = regions.time_s[regions.kept].sum() / total_s
-        spreads = _spreads(rows[regions.kept] @ right, size**2 * kept_share)
+        kept, kept_s = regions.kept, regions.time_s[regions.kept]
+        inside = rows[kept] @ right * np.sqrt(kept_s / time_s[kept])[:, None]
+        weights = right.T @ whiten
+        # The ridge counts as noise here, as it does in the search.
+        variance = noise.variance(weights)[kept] * kept_s[:, None]
+        variance += ridge * weights**2 @ np.diag(noise.white)
+        spreads = _spreads(inside, variance, size**2 * kept_s.sum() / total_s)
         patterns = left.T * root / np.sqrt(total_s)
         spare = root.size - smooth.shape[1] - size.size
         whiten = whiten * np.sqrt(total_s)
@@ -144,15 +152,16 @@ def _beyond(candidates: Floats, known: Floats, least: float = 0.1) -> Floats:
     return np.asarray(left[:, size > least])
 
 
-def _spreads(inside: Floats, expected: Floats) -> Floats:
-    """Return the rms of (region, component) amplitudes with unit noise, over the expected one.
+def _spreads(inside: Floats, variance: Floats, expected: Floats) -> Floats:
+    """Return the rms of (region, component) amplitudes above their noise, over the expected one.
 
     Where the noise hides a component within the mask, it is taken to be like the stronger ones.
     """
     if not expected.size:
         return expected
-    measured = np.maximum(np.sum(inside**2, axis=0) - (len(inside) - 1), 0) / expected
-    error = np.sqrt(2 * len(inside)) / expected
+    noise = variance.mean(axis=0) * (len(inside) - 1)
+    measured = np.maximum(np.sum(inside**2, axis=0) - noise, 0) / expected
+    error = np.sqrt(2 * np.sum(variance**2, axis=0)) / expected
     typical = max(np.median(measured[: expected.size // 2 + 1]), 1e-6)
     trust = typical**2 / (typical**2 + error**2)
     return np.asarray(np.sqrt(np.maximum(trust * measured + (1 - trust) * typical, 1e-6)))

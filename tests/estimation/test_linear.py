@@ -41,7 +41,7 @@ def test_the_weights_ignore_the_scale_of_nuisances_and_their_repeats(seed, count
 def test_errors_and_chi2_hold_when_the_weights_are_not_the_best():
     rng, root, templates = problem(1, 3)
     noise, spreads = root @ root.T, np.array([np.inf, 2.0, 1.0])
-    fit = LinearFit(templates, 3 * spreads, whitening(noise, ridge=0.5))
+    fit = LinearFit(templates, 3 * spreads, whitening(noise + np.diag(np.diag(noise)) / 2))
     true = rng.normal(size=(3000, 3)) * [5, 2, 1]
     data = true @ templates + rng.normal(size=(3000, 30)) @ root.T
     scatter = np.var(data @ fit.weights.T - true, axis=0)

@@ -1,7 +1,7 @@
 """A cube as an estimator sees it: spectra, their noise and the channel response."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from math import isqrt
 from typing import Any
@@ -19,6 +19,8 @@ from pixiefw.core.reduce.projection import Projection
 
 _EDGE = 0.97
 """The share of the passband's upper limit at which its edge begins."""
+DRIFT_CHANNELS = 4
+"""A drift within the stroke is odd, and fills this many of the lowest imaginary channels."""
 _RINGS = 8
 _NOISE_DEGREE = 8
 
@@ -40,6 +42,10 @@ class Cube:
         (pixel,) integration time, 0 where unseen.
     depth
         For "I", "Q" and "U": (channel,) noise in Jy/sr·√s. It is 0 for a run without noise.
+    imaginary, imaginary_depth
+        The same as `maps` and `depth` for the imaginary part of "I", if it is known. It holds no
+        sky, and so shows the noise that grows with the sky's brightness. Where there is such
+        noise, both depths are those of a region of median brightness.
 
     Examples
     --------
@@ -54,16 +60,19 @@ class Cube:
     maps: Mapping[str, Any]
     time_s: Floats
     depth: Mapping[str, Floats]
+    imaginary: Mapping[str, Any] = field(default_factory=dict)
+    imaginary_depth: Mapping[str, Floats] = field(default_factory=dict)
 
     @classmethod
     def from_dataset(cls, dataset: xr.Dataset, channels: Channels) -> "Cube":
         """Return the cube of a group ``sky/<mode>`` of a store. Its maps are read when used."""
         time_s = np.asarray(dataset["integration_time"], float)
         seen = np.flatnonzero(time_s > 0)
-        depth = {name: np.zeros(channels.frequency_ghz.size) for name in "IQU"}
+        odd = {"I": "I_imag"} if {"I_imag", "I_imag_noise"} <= dataset.keys() else {}
+        depth = {name: np.zeros(channels.frequency_ghz.size) for name in (*"IQU", *odd.values())}
         if seen.size:
             share = _independent_share(channels, isqrt(time_s.size // 12))
-            for name in "IQU":
+            for name in depth:
                 # The stored noise is a factor by channel times a factor by pixel.
                 noise = dataset[f"{name}_noise"]
                 by_channel = np.asarray(noise[:, seen[0]], float)
@@ -71,8 +80,12 @@ class Cube:
                     loudest = int(by_channel.argmax())
                     by_pixel = np.asarray(noise[loudest], float)[seen] / by_channel[loudest]
                     level = np.sum((by_pixel * time_s[seen]) ** 2) / time_s.sum() / share
-                    depth[name] = _smoothed(by_channel, channels) * np.sqrt(level)
-        return cls(channels, {name: dataset[name].variable for name in "IQU"}, time_s, depth)
+                    part = "imag" if name in odd.values() else "real"
+                    depth[name] = _smoothed(by_channel, channels, part) * np.sqrt(level)
+        maps = {name: dataset[name].variable for name in "IQU"}
+        imaginary = {name: dataset[stored].variable for name, stored in odd.items()}
+        imaginary_depth = {name: depth.pop(stored) for name, stored in odd.items()}
+        return cls(channels, maps, time_s, depth, imaginary, imaginary_depth)
 
     @property
     def nside(self) -> int:
@@ -98,7 +111,8 @@ class Cube:
 
     def lasting(self, days: float) -> "Cube":
         """Return the same maps, with the times of a mission that spends `days` in this mode."""
-        return replace(self, time_s=self.time_s * (days * DAY_S / self.time_s.sum()))
+        # The imaginary part has the noise of the old times.
+        return replace(self, time_s=self.time_s * (days * DAY_S / self.time_s.sum()), imaginary={})
 
     def plus(self, maps: Mapping[str, Any]) -> "Cube":
         """Return the cube with maps added. They broadcast to (channel, pixel), in Jy/sr."""
@@ -135,15 +149,17 @@ def _independent_share(channels: Channels, nside: int) -> float:
     return float(np.mean(sums) * spins / weight.size**2)
 
 
-def _smoothed(sigma: Floats, channels: Channels) -> Floats:
+def _smoothed(sigma: Floats, channels: Channels, part: str) -> Floats:
     """Return the measured noise of the channels without the scatter of that measurement.
 
     Neighbouring channels are strongly correlated, so a fit rests on small differences between
     them. A covariance with ragged variances would get the errors of those differences wrong.
     """
-    weights = channels.transform(np.eye(channels.delay_m.size)).real
+    weights = getattr(channels.transform(np.eye(channels.delay_m.size)), part)
     white = np.linalg.norm(weights, axis=0)
     band = _band(channels)
+    if part == "imag":
+        band = slice(band.start + DRIFT_CHANNELS, band.stop)
     ghz, ratio = channels.frequency_ghz[band], sigma[band] / white[band]
     if ghz.size < 2 or not ratio.all():
         return sigma

@@ -36,7 +36,9 @@ def cubes_of(results: xr.DataTree) -> tuple[dict[Mode, Cube], bool]:
         for name in "IQU":
             ratio = cube.depth[name][band] / design[name][band]
             if ratio.size and np.median(ratio) < _NOISELESS:
-                cube, noiseless = replace(cube, depth={**cube.depth, name: design[name]}), True
+                imaginary = {key: part for key, part in cube.imaginary.items() if key != name}
+                cube = replace(cube, depth={**cube.depth, name: design[name]}, imaginary=imaginary)
+                noiseless = True
         cubes[mode] = cube
     return cubes, noiseless
 

@@ -9,6 +9,8 @@ from pydantic import ValidationError
 
 import pixiefw
 from pixiefw.api import CannotEstimate, Channels, Cube, Spectrum
+from pixiefw.estimation.brightness import measured_noise
+from pixiefw.estimation.regions import Regions
 from pixiefw.plugins.estimators.distortions import Distortions
 
 NSIDE = 4
@@ -76,6 +78,65 @@ def cubes(sky, seed=None, **changes):
         draws = np.random.default_rng(seed).normal(size=(GHZ.size, THETA.size))
         sky = sky + ROOT @ draws / np.sqrt(TIME_S)
     return {"distortion": replace(Cube(CHANNELS, {"I": sky}, TIME_S, {"I": DEPTH}), **changes)}
+
+
+def jittered(sky, seed, jitter_m=2e-8, leak=0.0):
+    """Cubes with white noise, and with a random delay in each sample of each stroke of 1 s."""
+    waves, per_m = CHANNELS.transform(np.eye(256)), 2 * np.pi * GHZ / 0.299792458
+    light = sky.T * CHANNELS.passband * CHANNELS.width_ghz
+    step_k = np.std(CHANNELS.setup.mission.calibrator_k)
+    calibrator = cmb(delta_t_k=step_k).T * CHANNELS.passband * CHANNELS.width_ghz
+    sines = np.sin(np.outer(per_m, CHANNELS.delay_m))
+    slope = np.hypot(light * per_m @ sines, calibrator * per_m @ sines)
+    variance = DEPTH[20] ** 2 / np.sum(waves.real[:, 20] ** 2) + (jitter_m * slope) ** 2
+    noise = np.random.default_rng(seed).normal(0, np.sqrt(variance / TIME_S[:, None])) @ waves
+    real, odd = (
+        np.sqrt(np.median(variance, axis=0) @ part**2) for part in (waves.real, waves.imag)
+    )
+    return cubes(
+        sky + noise.real.T,
+        depth={"I": real},
+        imaginary={"I": noise.imag.T + leak * sky * GHZ[:, None] / 1000},
+        imaginary_depth={"I": odd},
+    )
+
+
+def without_imaginary(given):
+    return {"distortion": replace(given["distortion"], imaginary={})}
+
+
+def test_jitter_is_not_taken_for_foregrounds(simple):
+    sky = 10 * simple + cmb(2e-6, 3e-6)
+    quiet = Distortions().estimate(jittered(sky, 0, 0.0)).details.attrs["varying_components"]
+    fooled = Distortions().estimate(without_imaginary(jittered(sky, 0)))
+    assert fooled.details.attrs["varying_components"] > quiet + 3
+    found = [Distortions().estimate(jittered(sky, seed)) for seed in range(12)]
+    assert {one.details.attrs["varying_components"] for one in found} <= {quiet, quiet - 1}
+    pulls = np.array([(one.value[:2] - [2e-6, 3e-6]) / one.sigma[:2] for one in found])
+    assert np.sqrt(np.mean(pulls**2)) == pytest.approx(1, abs=0.45)
+    assert np.mean([one.chi2 / one.dof for one in found]) == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.parametrize("band", [slice(1, 110), slice(3, 30)])
+def test_the_measured_noise_predicts_the_real_part_on_faint_and_bright_sky(simple, band):
+    sky, kept = 10 * simple, abs(SINE_B) > 0.3
+    # Smooth weights see the white-light fringe, and steps between channels see the rest.
+    smooth = np.cos(np.outer(np.arange(3), GHZ[band]) * np.pi / 2300)
+    weights, pulls = np.vstack([smooth, np.diff(np.eye(smooth.shape[1]), axis=0)]), []
+    for seed in range(6):
+        cube = jittered(sky, seed, leak=1e-3)["distortion"]
+        noise = measured_noise(cube, band, kept, regions := Regions.of(cube, band, kept))
+        pulls.append((regions.spectra - sky[band].T) @ weights.T / np.sqrt(noise.variance(weights)))
+    for part in np.split(np.array(pulls), [3], axis=2):
+        assert [part[:, kept].std(), part[:, ~kept].std()] == pytest.approx([1, 1], abs=0.1)
+
+
+@pytest.mark.parametrize("leak", [0.0, 1e-3, np.nan])
+def test_an_imaginary_part_without_jitter_changes_nothing(varying, leak):
+    given = jittered(varying, 2, 0.0, leak)
+    found, plain = (Distortions().estimate(c) for c in (given, without_imaginary(given)))
+    assert np.array_equal(found.value, plain.value)
+    assert np.array_equal(found.covariance, plain.covariance)
 
 
 def test_mu_and_y_come_back_with_their_errors_when_the_spectra_vary(varying):

@@ -8,7 +8,9 @@ import numpy as np
 import pytest
 
 import pixiefw
-from pixiefw.api import ConfigError
+from pixiefw.api import ConfigError, blackbody_excess
+from pixiefw.estimation.brightness import measured_noise
+from pixiefw.estimation.regions import Regions
 from pixiefw.schema.groups import added
 from pixiefw.studies.estimates.cubes import cubes_of, design_depth
 from pixiefw.testing import tiny_config
@@ -93,6 +95,29 @@ def test_a_run_without_noise_is_weighted_with_the_noise_that_it_would_have(finis
     assert "hold no noise" in found["b_modes"].attrs["reason"]
     assert "no noise" in group.attrs["note"]
     assert (abs(group["value"][:2] - [MU, Y]) < 0.3 * group["sigma"][:2]).all()
+
+
+def test_the_jitter_of_a_run_is_measured_and_white_noise_shows_none(finished):
+    def measured(results):
+        cube = cubes_of(results)[0]["distortion"]
+        band, kept = cube.band(), cube.time_s > 0
+        regions = Regions.of(cube, band, kept)
+        return cube, regions, measured_noise(cube, band, kept, regions)
+
+    assert not measured(pixiefw.open_results(finished))[2].excess.any()
+    effects = [{"type": "white_noise"}, {"type": "mirror_jitter", "rms_nm": 1000.0}]
+    mission = {"scans": 16, "calibrator_k": [2.72, 2.73]}
+    shaken = config(effects=effects, mission=mission, source={"components": SKY[:2]})
+    cube, regions, noise = measured(pixiefw.run(shaken, workers=1))
+    channels, shares = cube.channels, np.tile(cube.time_s / cube.time_s.sum() / 2, 2)
+    per_m = 2 * np.pi * channels.frequency_ghz / 0.299792458
+    # The calibrator is above and below 2.725 K in turn, and makes most of these fringes.
+    warmer = channels.response(lambda ghz: blackbody_excess(ghz, 0.005))
+    fringes = np.vstack([cube.read("I").T + warmer, cube.read("I").T - warmer])
+    light = fringes * channels.passband * channels.width_ghz
+    slopes = light * per_m @ np.sin(np.outer(per_m, channels.delay_m))
+    expected = shares @ np.sum((1e-6 * slopes) ** 2, axis=1) * channels.setup.mission.stroke_s
+    assert regions.shares @ noise.excess.sum(axis=1) == pytest.approx(expected, rel=0.3)
 
 
 def test_a_store_of_the_first_release_gains_estimates(tmp_path):
