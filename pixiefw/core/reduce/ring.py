@@ -35,6 +35,8 @@ from pixiefw.core.reduce.observation import Observation
 
 T = TypeVar("T")
 _NOISE_MOMENT = 3
+_NEARLY_WHOLE = 0.97
+"""Equal weights for spins this good add under 0.03% to the variance, and need fewer transforms."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -189,7 +191,9 @@ class Ring:
         instrument = self.setup.instrument
         efficiency = np.array([instrument.efficiency[name] for name in instrument.detectors])
         good = self.good.reshape(len(efficiency), self.setup.mission.spins_per_scan, -1).mean(2)
-        if (good == good[:, :1]).all():
+        if good.min() > _NEARLY_WHOLE:
+            good = np.ones_like(good[:, :1])
+        elif (good == good[:, :1]).all():
             good = good[:, :1]
         weights = (efficiency[:, None] / efficiency.max()) ** 2 * np.where(good.any(0), good, 1)
         return np.asarray(weights / weights.sum(axis=0))
