@@ -228,7 +228,10 @@ class Job:
             )
         if not final and self._is_opening(fits):
             return ring
-        for step in self._joint if self.schedule.is_warm(plan) else self.corrections:
+        warm = self.schedule.is_warm(plan)
+        for step in self.corrections:
+            if warm and not (step in self._joint or step.measures_warm_scans):
+                continue
             if (step in self.late or (own and not step.passes)) if final else step.passes:
                 with blame(step, self.packages, f"in scan {plan.index}"):
                     found = step.measure(ring, fits.get((variant, step.key)))

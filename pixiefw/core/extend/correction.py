@@ -49,6 +49,8 @@ class Correction(Transform):
     """The names of corrections that it waits for, where `undoes` would put it before them."""
     removes: ClassVar[tuple[str, ...]] = ()
     """The names of the effects that it takes most of from the spectra."""
+    measures_warm_scans: ClassVar[bool] = False
+    """Whether `measure` also gets the scans with a warm calibrator, which stay out of the maps."""
 
     @property
     def passes(self) -> int:

@@ -111,7 +111,8 @@ class Ring:
         signs
             A factor for each detector, such as `intensity_sign`.
         model
-            In Jy/sr. It broadcasts to (cos or sin, spin, channel).
+            In Jy/sr. It broadcasts to (cos or sin, spin, channel). A smooth model may have fewer
+            points than spins, as `moment` returns them.
         """
         self._subtracted.append((m, signs, np.array(model, ndmin=3)))
 
@@ -353,11 +354,12 @@ def _lag(setup: Setup, modes: NDArray[Any]) -> tuple[Floats, Floats]:
 
 
 def resample_ring(model: NDArray[Any], points: int) -> NDArray[Any]:
-    """Return (plane, point, column) values around the ring, smoothed to fewer points."""
+    """Return (plane, point, column) values around the ring, at another number of points."""
     given = model.shape[1]
     if given in (1, points):
         return model
-    offsets = np.arange(1 - points // 2, points // 2)
+    top = min(points, given) // 2
+    offsets = np.arange(1 - top, top)
     shift = np.exp(1j * np.pi * offsets * (1 / points - 1 / given))[:, None]
     modes = np.zeros((len(model), points, model.shape[2]), complex)
     modes[:, offsets] = np.fft.fft(model, axis=1, norm="forward")[:, offsets] * shift

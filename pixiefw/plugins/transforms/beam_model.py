@@ -1,0 +1,200 @@
+"""The beams' errors and their templates, from the measured sky."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pixiefw.api import PORTS, Complexes, Floats, Measurement, ScanPlan, Setup
+from pixiefw.plugins.transforms.beam_regression import patches, regress
+from pixiefw.plugins.transforms.beam_sky import MeasuredSky, power_spectrum
+from pixiefw.plugins.transforms.beam_terms import OFFSET, POLARIZED, SHAPE, Term, Windows
+from pixiefw.plugins.transforms.ring_filter import Moment, RingFilter, RingSky, to_points
+
+ARCSEC_RAD = np.pi / 648_000
+_MOST_MODES = 192
+_NARROW, _WIDE = (8, 6), (16, 12)
+"""Core and margin of the windows, in rings. A zero of the tophat's window needs the wide one."""
+_MOST_ELLIPTICITY = 0.3
+_SERIES_ERROR = 1e-3
+"""The share of a fitted value that the terms which are left out can change."""
+_FITTED_MODES = 64
+"""Along a ring, in the fit of the offsets."""
+
+Templates = dict[str, Complexes]
+"""Each term as (place, shape, cos or sin, k)."""
+Estimate = tuple[Complexes, Floats]
+"""The value and the error on each side."""
+
+
+class BeamModel:
+    """Fits the offsets when it is made, and the ellipticities if asked."""
+
+    def __init__(self, scans: Mapping[ScanPlan, Measurement], setup: Setup) -> None:
+        self._scans, self._mission = scans, setup.mission
+        self._sky = sky = MeasuredSky(scans, "I")
+        self._spins = setup.mission.spins_per_scan
+        self._indices = np.array([plan.index for plan in scans])
+        self._radius_rad = np.radians(setup.instrument.beam_diameter_deg / 2)
+        self._side = np.array([PORTS.index(plan.sky_ports[0]) for plan in self._scans])
+        self._noise = sky.noise / (2 * self._spins)
+        """Of one mode of moment 0. Each part of another moment has twice as much."""
+        count = min(self._spins // 2, _MOST_MODES)
+        self._intensity, self._first = sky.modes(0, count), sky.modes(1, count)
+        self._power = self._power_spectrum(self._intensity, self._noise)
+        self._windows = Windows(self._radius_rad, self._power.size - 1)
+        self._filter = RingFilter(
+            RingSky(self._power, count),
+            self._mission,
+            self._indices,
+            [Moment(0, self._windows.i(0), real=True)],
+            self._noise[None],
+            *_NARROW,
+        )
+        self.shapes = {"I": sky.shapes}
+        """The spectral shapes of the templates, as (shape, channel) in Jy/sr."""
+        self.places = self._filter.places
+        self._solved = self._filter.solve([self._intensity])
+        self.offset_terms = _predict(self._filter, self._solved, OFFSET, self._windows)
+        self.offset_rad = self._fit_offset(self._first, _FITTED_MODES)
+        self.ellipticity: Estimate = np.zeros(2, complex), np.zeros(2)
+
+    def fit_ellipticity(self, count: int) -> list[Templates]:
+        """Fit the ellipticities, and return the terms in `SHAPE` and in `POLARIZED`.
+
+        Moment 0 does not show the multipoles at which the tophat's window vanishes, and they leak
+        most of all. So the filter also reads the leak itself, divided by ε. Each spectral shape
+        has its own filter, which reads the leak only as far as that stands above the noise.
+        """
+        intensity = self._intensity - self._leak(OFFSET, self.offset_terms, "ζζ*")
+        second = self._sky.modes(2, count)
+        second -= self._leak(OFFSET, self.offset_terms, "ζζ")[..., :count]
+        terms = self._fit_brightest(intensity[:, :1], second[:, :1])
+        inverse = _inverse(self.ellipticity[0])[self._side]
+        for name, bright in terms.items():
+            terms[name] = np.zeros((len(bright), *second.shape[1:]), complex)
+            terms[name][:, :1] = bright
+        for shape in (np.s_[:, i : i + 1] for i in range(1, second.shape[1])):
+            joint, windows = self._joint(intensity[shape], self._noise, inverse, count, _NARROW)
+            solved = joint.solve([intensity[shape], second[shape] * _each(inverse)])
+            terms["ε"][shape] = joint.predict(solved, Moment(2, SHAPE["ε"].window(windows)))
+        first = self._first.copy()
+        first[..., :count] -= self._leak(SHAPE, terms, "ζ*ε")
+        self.offset_rad = self._fit_offset(first, count)
+        return [terms, self._polarized_terms(count, inverse)]
+
+    def _fit_brightest(self, intensity: Complexes, second: Complexes) -> Templates:
+        """Fit the ellipticities on one spectral shape, and return its terms.
+
+        The filter is linear in 1/ε, so one solution serves for any ε: five columns hold moment 0,
+        and each side's moment 2 times 1 and i. The fit compares what the filter leaves of moment 2
+        with what it predicts from moment 0, so that what it absorbs does not count as agreement.
+        """
+        count, window = second.shape[-1], SHAPE["ε"].window(self._windows)
+        solved = [x[..., :1] for x in self._solved]
+        guess, lever = (
+            self._filter.at_scans(self._filter.predict(solved, Moment(2, w)), 2)[..., :count]
+            for w in (window, window * self._windows.i(0) ** 2)
+        )
+        value, error = self._regress([second, guess, lever], 2 * count)
+        inverse = _inverse(value)[self._side]
+        joint, windows = self._joint(intensity, self._noise, inverse, count, _WIDE)
+        a, b = (second * _each(self._side == side) for side in (0, 1))
+        columns = [intensity, *[0 * intensity] * 4], [0 * a, a, 1j * a, b, 1j * b]
+        solved = joint.solve([np.hstack(parts) for parts in columns])
+        leak = joint.predict(solved, Moment(2, SHAPE["ε"].window(windows)))
+        alone, *absorbed = np.split(joint.at_scans(leak, 2), 5, axis=1)
+        for _ in range(4):
+            taken = np.tensordot(_inverse(value).view(float), absorbed, 1)
+            left = second - taken * _each(value[self._side])
+            value, error = self._regress([left, alone, lever], 2 * count)
+        if (abs(value) - 3 * error).max() > _MOST_ELLIPTICITY:
+            raise ValueError(f"an ellipticity is over {_MOST_ELLIPTICITY}, too large to expand in")
+        self.ellipticity = value, error
+        shares = np.r_[1, _inverse(value).view(float)][:, None]
+        return _predict(joint, [x @ shares for x in solved], SHAPE, windows)
+
+    def _polarized_terms(self, count: int, inverse: Complexes) -> Templates:
+        sky = MeasuredSky(self._scans, "Q")
+        self.shapes["Q"] = sky.shapes
+        second, fourth = sky.modes(2, count), sky.modes(4, count) * _each(inverse)
+        noise, found = sky.noise / self._spins, []
+        for i in range(len(sky.shapes)):
+            data = [second[:, i : i + 1], fourth[:, i : i + 1]]
+            size = _NARROW if i else _WIDE
+            joint, windows = self._joint(data[0], noise, inverse, count, size, polarized=True)
+            found.append(_predict(joint, joint.solve(data), POLARIZED, windows))
+        return {name: np.hstack([terms[name] for terms in found]) for name in POLARIZED}
+
+    def _joint(
+        self,
+        modes: Complexes,
+        noise: Floats,
+        inverse: Complexes,
+        count: int,
+        size: tuple[int, int],
+        *,
+        polarized: bool = False,
+    ) -> tuple[RingFilter, Windows]:
+        """Return the filter that reads the sky's own moment, and its leak times `inverse`."""
+        parts = 2 if polarized else 1
+        power = self._power_spectrum(modes, parts * noise) / parts
+        scale = np.clip(abs(inverse), 1 / _MOST_ELLIPTICITY, 1e6)
+        windows = Windows(self._radius_rad, power.size - 1, float(np.mean(1 / scale)))
+        if polarized:
+            moments = [Moment(n, windows.p(n)) for n in (2, 4)]
+        else:
+            moments = [Moment(0, windows.i(0), real=True), Moment(2, SHAPE["ε"].window(windows))]
+        noise = np.array([noise, noise * scale**2 * 2 / parts])
+        sky = RingSky(power, count, polarized=polarized)
+        return RingFilter(sky, self._mission, self._indices, moments, noise, *size), windows
+
+    def _power_spectrum(self, modes: Complexes, noise: Floats) -> Floats:
+        cold = self._sky.cold
+        x = np.arange(min(self._spins, 2 * _MOST_MODES)) * self._radius_rad
+        # About the square of the tophat's window 2 J₁(x)/x, averaged over its zeros.
+        envelope = 1 / (1 + x**2 / 4 + np.pi * x**4 / (4 * x + 16))
+        return power_spectrum(modes[cold], noise[cold].mean(), envelope)
+
+    def _fit_offset(self, first: Complexes, top: int) -> Estimate:
+        gradient = self._filter.at_scans(self.offset_terms["ζ"], 1)
+        # The gradient along the ring is far better measured than the one across it.
+        value, error = self._regress([first, gradient, gradient.real], min(top, self._spins / 3))
+        if (abs(value) - 3 * error).max() > self._radius_rad / 5:
+            raise ValueError("an offset is over a tenth of the beam, too large to expand in")
+        return value, error
+
+    def _leak(self, terms: Mapping[str, Term], templates: Templates, name: str) -> Complexes:
+        """Return one term in the measured scans, with the errors that are fitted so far."""
+        size = terms[name].size(self.offset_rad[0], self.ellipticity[0])[self._side]
+        return _each(size) * self._filter.at_scans(templates[name], terms[name].n)
+
+    def _regress(self, series: Sequence[Complexes], top: float) -> Estimate:
+        """Return each side's factor, from the first spectral shape."""
+        points = 2 * series[0].shape[-1]
+        patch = patches(np.array([plan.longitude_rad for plan in self._scans]), points)
+        sides = [self._sky.cold & (self._side == side) for side in (0, 1)]
+        values = to_points(np.array([modes[:, 0] for modes in series]), points)
+        value, error = np.transpose([regress(values[:, rows], patch[rows], top) for rows in sides])
+        if not np.isfinite(error).all():
+            raise ValueError("the sky has no gradient to fit the beams against")
+        return value, np.hypot(error.real, _SERIES_ERROR * abs(value))
+
+
+def _predict(
+    source: RingFilter, solved: Sequence[Floats], terms: Mapping[str, Term], windows: Windows
+) -> Templates:
+    return {
+        name: source.predict(solved, Moment(term.n, term.window(windows)))
+        for name, term in terms.items()
+    }
+
+
+def _each(values: NDArray[Any]) -> NDArray[Any]:
+    """Return a value for each scan, shaped to multiply its modes."""
+    return values[:, None, None, None]
+
+
+def _inverse(values: Complexes) -> Complexes:
+    return np.asarray(values.conj() / np.maximum(abs(values) ** 2, 1e-30))
