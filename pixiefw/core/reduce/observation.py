@@ -45,10 +45,10 @@ class Observation:
     """The rms of a random error of this scan's zero path, which the joint fit allows for."""
     baseline_w: Floats | float = 0.0
     """The mean power of each (detector, stroke) that a correction has subtracted."""
-    removed_lag_s: Floats | None = None
-    """The lag of each detector that a correction has undone."""
     averaged: bool = False
     """True for the joint fit's mean strokes. A pair of them does not follow the one before it."""
+    removed_lag_s: Floats | None = None
+    """The lag of each detector that a correction has undone."""
 
     @property
     def detectors(self) -> tuple[Detector, ...]:
