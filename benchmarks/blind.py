@@ -16,7 +16,7 @@ import ducc0
 import numpy as np
 
 import pixiefw
-from pixiefw.api import CO_GHZ, DETECTORS, to_ecliptic
+from pixiefw.api import CO_GHZ, DETECTORS, blackbody_slope, to_ecliptic
 from pixiefw.testing.fixtures import merged
 
 BANDS_GHZ = ((50, 600), (600, 1100), (1100, 2300))
@@ -34,7 +34,7 @@ def by_detector(values):
     return dict(zip(DETECTORS, values.tolist(), strict=True))
 
 
-def blind_config(seed, scans, coarse):
+def blind_config(seed, scans, coarse, without=()):
     """Return `flight` with errors drawn at random, and the true values."""
     rng = np.random.default_rng(seed)
     config = tomllib.loads((files("pixiefw.presets") / "flight.toml").read_text())
@@ -65,6 +65,9 @@ def blind_config(seed, scans, coarse):
     change(effects, "thermometry", offset_k=rng.normal(0, 1e-5))
     change(effects, "beam_offset", a_arcsec=beams[0].tolist(), b_arcsec=beams[1].tolist())
     config["mission"]["start_year"] = rng.uniform(2030, 2031)  # each seed sees another sky
+    common, differential = rng.uniform(0.04, 0.1), rng.normal(0, 3e-3)
+    change(effects, "beam_shape", ellipticity=common, differential=differential)
+    truth["beam_offset_fit/ellipticity"] = [[differential / 2, common], [-differential / 2, common]]
     if coarse:
         # Strokes of a quarter the length keep the sample rate, which the pulses need.
         config["mission"] |= {
@@ -84,6 +87,7 @@ def blind_config(seed, scans, coarse):
         change(config["transforms"], "calibration", gain_rms=2.2e-6)
         # A sky this smooth cannot tell a sidelobe at 20° from an offset of the beam.
         change(effects, "far_sidelobe", angle_deg=0.0)
+    config["effects"] = [effect for effect in effects if effect["type"] not in without]
 
     def curves(ghz):
         epsilon = (1 + gain[:, None]) * np.exp(np.outer(tilt, ghz / 1e3))
@@ -97,6 +101,15 @@ def blind_config(seed, scans, coarse):
     return config, truth, curves
 
 
+def coupling_pulls(results):
+    """Return the pulls of the twelve mirrors' glow near its peak."""
+    fit = results["fits/thermal_regression/polarization"].to_dataset().isel(surface=slice(12))
+    channels = pixiefw.channels(results, "polarization")
+    metal = channels.response(lambda ghz: 0.002 * np.sqrt(ghz / 100) * blackbody_slope(ghz))
+    pulls = (fit.coupling - np.outer([1.005, -0.995] * 6, metal)) / fit.coupling_error
+    return pulls.sel(frequency=PULL_GHZ[0], method="nearest").values
+
+
 def pulls(results, truth, curves):
     found = {}
     for path, true in truth.items():
@@ -106,6 +119,7 @@ def pulls(results, truth, curves):
     fit = results["fits/calibration"].to_dataset().sel(frequency=list(PULL_GHZ), method="nearest")
     for name, true in curves(fit.frequency.values).items():
         found[name] = (fit[name].values - true) / fit[f"{name}_error"].values
+    found["coupling"] = coupling_pulls(results)
     return {name: np.ravel(values).tolist() for name, values in found.items()}
 
 
@@ -137,8 +151,8 @@ def left_over_noise(results, perfect):
     return found
 
 
-def one_seed(seed, scans, coarse, workers):
-    config, truth, curves = blind_config(seed, scans, coarse)
+def one_seed(seed, scans, coarse, workers, without):
+    config, truth, curves = blind_config(seed, scans, coarse, without)
     start_s = time.process_time()
     results = pixiefw.run(config, workers=workers)
     cpu_s = time.process_time() - start_s
@@ -147,13 +161,13 @@ def one_seed(seed, scans, coarse, workers):
         ratios = left_over_noise(results, pixiefw.run(noiseless(config, names), workers=workers))
         left |= {f"{name}, {title}": values for name, values in ratios.items()}
     joint = results["fits/joint"]
-    tests = results["jackknives"].children if config["jackknives"] else {}
+    tests = pixiefw.jackknife_table(results).to_dict("index") if config["jackknives"] else {}
     return {
         "pulls": pulls(results, truth, curves),
         "left": left,
         "chi2": float(joint.chi2 / joint.dof),
         "converged": bool(joint.converged),
-        "log10_p": {name: float(test.log10_p) for name, test in tests.items() if "log10_p" in test},
+        "tests": {name: [t["status"], t["sigma"], t["where"]] for name, t in tests.items()},
         "cpu_s": cpu_s,
     }
 
@@ -169,8 +183,9 @@ def report(runs):
         print(f"{name:36s}largest rms over the noise, by band: {worst.round(3)}")
     chi2, converged = [run["chi2"] for run in runs], sum(run["converged"] for run in runs)
     print(f"χ²/dof from {min(chi2):.2f} to {max(chi2):.2f}; {converged} converged")
-    for name in runs[0]["log10_p"]:
-        print(f"{name:24s}log10 p:", *(f"{run['log10_p'][name]:.1f}" for run in runs))
+    for name in runs[0]["tests"]:
+        statuses, sigmas, _ = zip(*(run["tests"][name] for run in runs), strict=True)
+        print(f"{name:24s}{statuses.count('fail')} fail; σ:", *(f"{s:5.1f}" for s in sigmas))
 
 
 if __name__ == "__main__":
@@ -179,14 +194,19 @@ if __name__ == "__main__":
     parser.add_argument("--first", type=int, default=1, help="the first seed")
     parser.add_argument("--scans", type=int, default=128)
     parser.add_argument("--coarse", action="store_true")
+    parser.add_argument(
+        "--without", nargs="+", default=[], metavar="EFFECT", help="leave these out"
+    )
     parser.add_argument("--workers", type=int)
     parser.add_argument("--out", type=Path, required=True, help="a folder for each seed's figures")
     args = parser.parse_args()
     args.out.mkdir(parents=True, exist_ok=True)
     runs = []
     for seed in range(args.first, args.first + args.seeds):
-        path = args.out / f"{'coarse' if args.coarse else 'full'}_{args.scans}_{seed}.json"
+        kind = "_without_".join(["coarse" if args.coarse else "full", *args.without])
+        path = args.out / f"{kind}_{args.scans}_{seed}.json"
         if not path.exists():
-            path.write_text(json.dumps(one_seed(seed, args.scans, args.coarse, args.workers)))
+            found = one_seed(seed, args.scans, args.coarse, args.workers, args.without)
+            path.write_text(json.dumps(found))
         runs.append(json.loads(path.read_text()))
     report(runs)

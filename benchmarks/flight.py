@@ -18,6 +18,9 @@ import numpy as np
 from blind import BANDS_GHZ, high_latitudes
 
 import pixiefw
+from pixiefw.estimation.regions import Regions
+from pixiefw.plugins.estimators.distortions import Distortions
+from pixiefw.studies.estimates.cubes import cubes_of
 
 DETECTOR_NOISE = ("photon_noise", "white_noise", "one_over_f")
 
@@ -86,6 +89,25 @@ def shifts(folders, shares):
             )
 
 
+def linear_shifts(flown, ideal):
+    """Print the shifts of μ and y with the weights of the ideal run, and what noise explains.
+
+    The weights of each run follow its own noise, and so add a shift of their own. The expected
+    scatter is measured between the regions of the sky.
+    """
+    cubes = [cubes_of(tree)[0] for tree in (flown, ideal)]
+    weights = Distortions().spectrum_weights(cubes[1])[:2]
+    sigmas = Distortions().estimate(cubes[1]).covariance.diagonal()[:2] ** 0.5
+    own, other = (c["distortion"] for c in cubes)
+    band, kept = other.band(), other.outside_galaxy(20)
+    own, other = (Regions.of(cube, band, kept) for cube in (own, other))
+    each = (own.spectra - other.spectra) @ weights[:, band].T / sigmas
+    mean = other.shares @ each
+    scatter = np.sqrt(other.shares**2 @ (each - mean) ** 2)
+    for name, shift, noise in zip(("mu", "y"), mean, scatter, strict=True):
+        print(f"  {name:10s}with the same weights: {shift:+.2f}σ; the regions give ±{noise:.2f}σ")
+
+
 def numbers(found, name):
     prefix = "rejected_" if found.attrs.get("reason") and "rejected_value" in found else ""
     return [float(found[prefix + key].sel(parameter=name)) for key in ("value", "sigma")]
@@ -104,6 +126,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, required=True, help="a folder for the stores")
     parser.add_argument("--scans", type=int, help="cut the mission short")
+    parser.add_argument("--speed", action="store_true", help="do not run the perfect instrument")
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument(
         "--peer",
@@ -124,5 +147,8 @@ if __name__ == "__main__":
         ratio = statistics.mean(peers_ns) / cost.sample_ns
         print(f"peer: {np.round(peers_ns)} ns/sample; flight is {ratio:.2f}× as fast", flush=True)
     verdict(flown := pixiefw.open_results(folders[0]))
+    if args.speed:
+        raise SystemExit
     print(f"perfect: {timed(perfect(config), folders[1], args.workers)[0]}", flush=True)
-    shifts(folders, added_noise(flown, pixiefw.open_results(folders[1])))
+    shifts(folders, added_noise(flown, ideal := pixiefw.open_results(folders[1])))
+    linear_shifts(flown, ideal)

@@ -28,8 +28,7 @@ def test_the_fits_converge_to_the_truth(flown):
     assert float(results["fits/joint"].chi2 / results["fits/joint"].dof) < 1.25
     pulls = blind.pulls(results, truth, curves)
     assert {name: worst for name, own in pulls.items() if (worst := max(map(abs, own))) > 4} == {}
-    # Of 1.5 hits a second, these short strokes lose some in the white-light fringe.
-    np.testing.assert_allclose(results["fits/cosmic_ray_cleaning"].rate_hz, 1.4, atol=0.1)
+    np.testing.assert_allclose(results["fits/cosmic_ray_cleaning"].rate_hz, 1.5, atol=0.05)
 
 
 def test_the_maps_are_at_the_noise(flown):
