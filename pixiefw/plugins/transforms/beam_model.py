@@ -1,6 +1,6 @@
 """The beams' errors and their templates, from the measured sky."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,8 +8,16 @@ from numpy.typing import NDArray
 
 from pixiefw.api import PORTS, Complexes, Floats, Measurement, ScanPlan, Setup
 from pixiefw.plugins.transforms.beam_regression import patches, regress
+from pixiefw.plugins.transforms.beam_sidelobe import SidelobeFit, covers_the_sky
 from pixiefw.plugins.transforms.beam_sky import MeasuredSky, power_spectrum
-from pixiefw.plugins.transforms.beam_terms import OFFSET, POLARIZED, SHAPE, Term, Windows
+from pixiefw.plugins.transforms.beam_terms import (
+    OFFSET,
+    POLARIZED,
+    SHAPE,
+    SIDELOBE_MOMENTS,
+    Term,
+    Windows,
+)
 from pixiefw.plugins.transforms.ring_filter import Moment, RingFilter, RingSky, to_points
 
 ARCSEC_RAD = np.pi / 648_000
@@ -29,7 +37,7 @@ Estimate = tuple[Complexes, Floats]
 
 
 class BeamModel:
-    """Fits the offsets when it is made, and the ellipticities if asked."""
+    """Fits the offsets when it is made, and the ellipticities and sidelobes if asked."""
 
     def __init__(self, scans: Mapping[ScanPlan, Measurement], setup: Setup) -> None:
         self._scans, self._mission = scans, setup.mission
@@ -59,9 +67,11 @@ class BeamModel:
         self.offset_terms = _predict(self._filter, self._solved, OFFSET, self._windows)
         self.offset_rad = self._fit_offset(self._first, _FITTED_MODES)
         self.ellipticity: Estimate = np.zeros(2, complex), np.zeros(2)
+        self.shape_terms: Templates = {}
+        self.polarized_terms: Templates = {}
 
-    def fit_ellipticity(self, count: int) -> list[Templates]:
-        """Fit the ellipticities, and return the terms in `SHAPE` and in `POLARIZED`.
+    def fit_ellipticity(self, count: int) -> None:
+        """Fit the ellipticities, and predict the terms in `SHAPE` and in `POLARIZED`.
 
         Moment 0 does not show the multipoles at which the tophat's window vanishes, and they leak
         most of all. So the filter also reads the leak itself, divided by ε. Each spectral shape
@@ -82,7 +92,25 @@ class BeamModel:
         first = self._first.copy()
         first[..., :count] -= self._leak(SHAPE, terms, "ζ*ε")
         self.offset_rad = self._fit_offset(first, count)
-        return [terms, self._polarized_terms(count, inverse)]
+        self.shape_terms, self.polarized_terms = terms, self._polarized_terms(count, inverse)
+
+    def fit_sidelobes(self, count: int) -> NDArray[np.complex64] | None:
+        """Return what the sidelobes leak, as (side, moment, place, shape, cos or sin, k).
+
+        They see the sky far from a ring, so with less than the whole sky it returns None.
+        """
+        if not covers_the_sky(self._mission, self._indices):
+            return None
+        fit = SidelobeFit(self._mission, self._indices, self._intensity, count)
+        sides = [np.flatnonzero(self._sky.cold & (self._side == side)) for side in (0, 1)]
+        found = []
+        for n in SIDELOBE_MOMENTS:
+            left = self._sky.modes(n, count)
+            for terms, templates in ((OFFSET, self.offset_terms), (SHAPE, self.shape_terms)):
+                for name in (name for name in templates if terms[name].n == n):
+                    left -= self._leak(terms, templates, name)[..., :count]
+            found.append([fit.predict(n, left, rows, self.places) for rows in sides])
+        return np.array(found, np.complex64).swapaxes(0, 1)
 
     def _fit_brightest(self, intensity: Complexes, second: Complexes) -> Templates:
         """Fit the ellipticities on one spectral shape, and return its terms.
@@ -97,7 +125,7 @@ class BeamModel:
             self._filter.at_scans(self._filter.predict(solved, Moment(2, w)), 2)[..., :count]
             for w in (window, window * self._windows.i(0) ** 2)
         )
-        value, error = self._regress([second, guess, lever], 2 * count)
+        value, _ = self._regress([second, guess, lever], 2 * count)
         inverse = _inverse(value)[self._side]
         joint, windows = self._joint(intensity, self._noise, inverse, count, _WIDE)
         a, b = (second * _each(self._side == side) for side in (0, 1))
@@ -105,10 +133,13 @@ class BeamModel:
         solved = joint.solve([np.hstack(parts) for parts in columns])
         leak = joint.predict(solved, Moment(2, SHAPE["ε"].window(windows)))
         alone, *absorbed = np.split(joint.at_scans(leak, 2), 5, axis=1)
-        for _ in range(4):
-            taken = np.tensordot(_inverse(value).view(float), absorbed, 1)
-            left = second - taken * _each(value[self._side])
-            value, error = self._regress([left, alone, lever], 2 * count)
+
+        def refit(trial: Complexes) -> Estimate:
+            taken = np.tensordot(_inverse(trial).view(float), absorbed, 1)
+            left = second - taken * _each(trial[self._side])
+            return self._regress([left, alone, lever], 2 * count)
+
+        value, error = _fixed_point(refit, value)
         if (abs(value) - 3 * error).max() > _MOST_ELLIPTICITY:
             raise ValueError(f"an ellipticity is over {_MOST_ELLIPTICITY}, too large to expand in")
         self.ellipticity = value, error
@@ -168,9 +199,9 @@ class BeamModel:
     def _leak(self, terms: Mapping[str, Term], templates: Templates, name: str) -> Complexes:
         """Return one term in the measured scans, with the errors that are fitted so far."""
         size = terms[name].size(self.offset_rad[0], self.ellipticity[0])[self._side]
-        return _each(size) * self._filter.at_scans(templates[name], terms[name].n)
+        return np.asarray(_each(size) * self._filter.at_scans(templates[name], terms[name].n))
 
-    def _regress(self, series: Sequence[Complexes], top: float) -> Estimate:
+    def _regress(self, series: Sequence[NDArray[Any]], top: float) -> Estimate:
         """Return each side's factor, from the first spectral shape."""
         points = 2 * series[0].shape[-1]
         patch = patches(np.array([plan.longitude_rad for plan in self._scans]), points)
@@ -179,7 +210,7 @@ class BeamModel:
         value, error = np.transpose([regress(values[:, rows], patch[rows], top) for rows in sides])
         if not np.isfinite(error).all():
             raise ValueError("the sky has no gradient to fit the beams against")
-        return value, np.hypot(error.real, _SERIES_ERROR * abs(value))
+        return value.copy(), np.hypot(error.real, _SERIES_ERROR * abs(value))
 
 
 def _predict(
@@ -189,6 +220,29 @@ def _predict(
         name: source.predict(solved, Moment(term.n, term.window(windows)))
         for name, term in terms.items()
     }
+
+
+def _fixed_point(refit: Callable[[Complexes], Estimate], start: Complexes) -> Estimate:
+    """Return the values that a fit gives back when it assumes them, and their errors.
+
+    Repeating the fit converges unless the rings are so few that the filter absorbs most of the
+    signal. Newton's method then takes over, and its Jacobian widens the errors.
+    """
+    value = start
+    for _ in range(4):
+        last, (value, error) = value, refit(value)
+    if (abs(value - last) <= error / 10).all():
+        return value, error
+    value, nudges = start, 1e-3 * abs(start).max() * np.eye(4)
+    for _ in range(6):
+        found, error = refit(value)
+        slopes = [(refit(value + nudge.view(complex))[0] - found).view(float) for nudge in nudges]
+        gain = np.linalg.pinv(np.eye(4) - np.transpose(slopes) / nudges[0, 0])
+        step = (gain @ (found - value).view(float)).view(complex)
+        value, error = value + step, error * max(1.0, float(np.linalg.norm(gain, 2)))
+        if (abs(step) <= error / 10).all():
+            break
+    return value, np.hypot(error, abs(step))
 
 
 def _each(values: NDArray[Any]) -> NDArray[Any]:

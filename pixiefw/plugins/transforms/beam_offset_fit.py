@@ -28,7 +28,7 @@ from pixiefw.api import (
 )
 from pixiefw.plugins.transforms.beam_model import ARCSEC_RAD, BeamModel
 from pixiefw.plugins.transforms.beam_sky import compress
-from pixiefw.plugins.transforms.beam_terms import OFFSET, POLARIZED, SHAPE
+from pixiefw.plugins.transforms.beam_terms import OFFSET, POLARIZED, SHAPE, SIDELOBE_MOMENTS
 from pixiefw.plugins.transforms.ring_filter import to_points, turn_signs
 
 _GROUPS = {"_offset": ("I", OFFSET), "_shape": ("I", SHAPE), "_polarized": ("Q", POLARIZED)}
@@ -47,7 +47,9 @@ class BeamOffsetFit(IteratedCorrection):
     diameter are refused. Scales finer than a spin are not corrected.
 
     With `ellipticity`, moment 2 gives each side's ellipticity too. What the two errors make of I,
-    Q and U is then taken from moments 0 to 4, on the scales that the null tests see.
+    Q and U is then taken from moments 0 to 4, on the scales that the null tests see. With
+    `sidelobes`, so is what smooth lobes within 45° of the axis make of I in moments 1 to 5. That
+    needs rings over the whole sky, and `sidelobes_removed` says whether the fit had them.
 
     `fits/beam_offset_fit` holds `offset_arcsec` and `offset_arcsec_error` on (side, axis), and
     `ellipticity` and `ellipticity_error` on (side, direction).
@@ -62,11 +64,14 @@ class BeamOffsetFit(IteratedCorrection):
         3, ge=1, le=10, description="Fitting passes. The sky of the last must be well calibrated."
     )
     ellipticity: bool = Field(False, description="Also fit and remove the beams' ellipticities.")
+    sidelobes: bool = Field(
+        False, description="Also remove the far sidelobes' leak, if the rings cover the whole sky."
+    )
     ring_modes: int = Field(
         48,
         ge=4,
         le=96,
-        description="With `ellipticity`, the Fourier modes along a ring that are corrected for it. "
+        description="Fourier modes along a ring that `ellipticity` and `sidelobes` correct. "
         "A null test sees 4 × its `nside`. The cost grows as the cube.",
     )
 
@@ -79,30 +84,29 @@ class BeamOffsetFit(IteratedCorrection):
         """Refuse a schedule that does not show each beam alone."""
         if len(set(setup.mission.calibrator_ports)) < 2:
             raise ValueError("it needs both sides in mission.calibrator_ports")
-        if self.ellipticity and len(setup.instrument.detectors) < 4:
-            raise ValueError("it needs all four detectors to tell ellipticity from polarization")
+        if (self.ellipticity or self.sidelobes) and len(setup.instrument.detectors) < 4:
+            raise ValueError(
+                "ellipticity and sidelobes need all four detectors, to tell them from polarization"
+            )
         calibrator_scans(setup, 4)
 
     def correct_ring(self, ring: Ring, fit: Fit | None) -> None:
         """Subtract what the beams' errors make of the measured sky."""
         for stokes, m, model in _models(ring, fit):
-            signs = ring.intensity_sign if stokes == "I" else ring.polarization_sign
-            ring.subtract(m, signs, model)
+            ring.subtract(m, _signs(ring, stokes), model)
 
     def measure(self, ring: Ring, fit: Fit | None) -> Measurement:
         """Return the ring's first moments, without this correction."""
         # Until the other fits have settled, the rings differ by more than their sky does.
         if ring.plan.mode != "distortion" or _passes(fit) + 1 < self.iterations:
             return {}
-        spins = ring.setup.mission.spins_per_scan
         weights = ring.detector_weights * ring.intensity_sign[:, None]
         moments = {f"I{m}": ring.moment(m, weights).real for m in (0, 1)}
-        if self.ellipticity:
-            points = min(2 * self.ring_modes, spins)
+        wanted = [("I", m) for m in SIDELOBE_MOMENTS[1:]] if self.sidelobes else []
+        for stokes, m in sorted({*wanted, *[("I", 2), ("Q", 2), ("Q", 4)] * self.ellipticity}):
             # Unequal weights would mix I and Q.
-            moments["I2"] = ring.moment(2, ring.intensity_sign / 4, points).real
-            for m in (2, 4):
-                moments[f"Q{m}"] = ring.moment(m, ring.polarization_sign / 4, points).real
+            equal = _signs(ring, stokes) / 4
+            moments[f"{stokes}{m}"] = ring.moment(m, equal, 2 * self._modes(ring.setup)).real
         for stokes, m, model in _models(ring, fit, {k: v.shape[1] for k, v in moments.items()}):
             moments[f"{stokes}{m}"] = moments[f"{stokes}{m}"] + model
         return compress(ring, moments)
@@ -113,22 +117,35 @@ class BeamOffsetFit(IteratedCorrection):
         if _passes(fit) + 1 < self.iterations:
             return found
         model = BeamModel({plan: scan for plan, scan in scans.items() if scan}, setup)
-        groups = [model.offset_terms]
         if self.ellipticity:
-            groups += model.fit_ellipticity(min(self.ring_modes, setup.mission.spins_per_scan // 2))
+            model.fit_ellipticity(self._modes(setup))
             found.update(_stored("ellipticity", "direction", *model.ellipticity, "1"))
             found.coords["direction"] = ["x", "midline"]
         value, error = model.offset_rad
         found.update(
             _stored("offset_arcsec", "axis", value / ARCSEC_RAD, error / ARCSEC_RAD, "arcsec")
         )
-        for name, terms in zip(_GROUPS, groups, strict=False):
-            dims = (f"{name}_term", "_place", f"_{_GROUPS[name][0]}", "_wave", f"{name}_mode")
-            found[name] = dims, np.array(list(terms.values()))
+        groups = model.offset_terms, model.shape_terms, model.polarized_terms
+        for (name, (stokes, _)), terms in zip(_GROUPS.items(), groups, strict=True):
+            if terms:
+                dims = (f"{name}_term", "_place", f"_{stokes}", "_wave", f"{name}_mode")
+                found[name] = dims, np.array(list(terms.values()))
+        if self.sidelobes:
+            lobes = model.fit_sidelobes(self._modes(setup))
+            found["sidelobes_removed"] = lobes is not None
+            if lobes is not None:
+                found["_lobes"] = ("side", "_n", "_place", "_I", "_wave", "_mode"), lobes
         found["_places"] = "_place", model.places
         for stokes, shapes in model.shapes.items():
             found[f"_{stokes}_shapes"] = (f"_{stokes}", "_channel"), shapes
         return found.assign_coords(side=list(PORTS), axis=["x", "y"])
+
+    def _modes(self, setup: Setup) -> int:
+        return min(self.ring_modes, setup.mission.spins_per_scan // 2)
+
+
+def _signs(ring: Ring, stokes: str) -> Floats:
+    return ring.intensity_sign if stokes == "I" else ring.polarization_sign
 
 
 def _passes(fit: Fit | None) -> int:
@@ -151,19 +168,25 @@ def _models(
         return
     mission, plan = ring.setup.mission, ring.plan
     turns, place = divmod(plan.index, mission.scans_per_orbit // 2)
-    row = np.searchsorted(fit["_places"].values, place)
-    offset_rad = fit["offset_arcsec"].values @ [1, 1j] * ARCSEC_RAD
-    ellipticity = fit["ellipticity"].values @ [1, 1j] if "_shape" in fit else 0 * offset_rad
+    row = np.searchsorted(np.asarray(fit["_places"]), place)
+    offset_rad = np.asarray(fit["offset_arcsec"]) @ [1, 1j] * ARCSEC_RAD
+    ellipticity = np.asarray(fit["ellipticity"]) @ [1, 1j] if "_shape" in fit else 0 * offset_rad
     is_open = np.array([port in plan.sky_ports for port in PORTS])
     signs = {"I": is_open * [plan.sky_sign, -plan.sky_sign], "Q": is_open}
-    sums: dict[tuple[str, int], Complexes] = {}
+    parts: list[tuple[str, int, Complexes]] = []
     for name in (name for name in _GROUPS if name in fit):
         stokes, terms = _GROUPS[name]
-        for term, modes in zip(terms.values(), fit[name].values[:, row], strict=True):
+        for term, modes in zip(terms.values(), np.asarray(fit[name])[:, row], strict=True):
             size = signs[stokes] @ term.size(offset_rad, ellipticity)
-            total = sums.setdefault((stokes, term.n), np.zeros_like(modes))
-            total[..., : modes.shape[-1]] += size * turn_signs(term.n, turns)[:, None] * modes
-    given = [fit[f"_{stokes}_shapes"].values for stokes in "IQ" if f"_{stokes}_shapes" in fit]
+            parts.append((stokes, term.n, size * modes))
+    if "_lobes" in fit:
+        lobes = np.tensordot(signs["I"], np.asarray(fit["_lobes"])[:, :, row], 1)
+        parts += [("I", n, modes) for n, modes in zip(SIDELOBE_MOMENTS, lobes, strict=True)]
+    sums: dict[tuple[str, int], Complexes] = {}
+    for stokes, m, modes in parts:
+        total = sums.setdefault((stokes, m), np.zeros(modes.shape, complex))
+        total[..., : modes.shape[-1]] += turn_signs(m, turns)[:, None] * modes
+    given = [np.asarray(fit[f"_{stokes}_shapes"]) for stokes in "IQ" if f"_{stokes}_shapes" in fit]
     resampled = ring.channels.resample(np.concatenate(given), Channels(ring.setup, "distortion"))
     shapes = dict(zip("IQ", np.split(resampled, [len(given[0])]), strict=True))
     for (stokes, m), modes in sums.items():

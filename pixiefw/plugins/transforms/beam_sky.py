@@ -76,7 +76,8 @@ class MeasuredSky:
             / len(cold)
             for order in (0, 1)
         )
-        project, shapes = _strongest(covariance, np.median([s["weights"] for s in cold], axis=0))
+        weights = np.median([scan["weights"] for scan in cold], axis=0)
+        project, shapes = _strongest(np.asarray(covariance), weights)
         count = max(1, np.count_nonzero(np.diag(project.T @ covariance @ project) > _BRIGHT))
         project = project[:, :count]
         turn = np.linalg.eigh(project.T @ steps @ project)[1][:, ::-1]

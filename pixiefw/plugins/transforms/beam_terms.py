@@ -37,7 +37,7 @@ class Windows:
 
     def r(self, n: int) -> Floats:
         """Return the ladder's step from harmonic n to n + 1."""
-        return np.sqrt(np.maximum((self._ell - n) * (self._ell + n + 1), 0))
+        return np.asarray(np.sqrt(np.maximum((self._ell - n) * (self._ell + n + 1), 0)))
 
 
 class Term(NamedTuple):
@@ -66,3 +66,5 @@ POLARIZED = {
     "ζ": Term(3, lambda z, _: z, lambda w: -w.r(2) * w.p(2) / 2),
     "ε": Term(4, lambda _, e: e, lambda w: w.p(4)),
 }
+SIDELOBE_MOMENTS = range(1, 6)
+"""Those of I from which `beam_sidelobe` takes a far sidelobe."""

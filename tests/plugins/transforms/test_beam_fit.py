@@ -1,0 +1,128 @@
+"""The fit of the beams' errors, and the Wiener filter between rings that it rests on."""
+
+import numpy as np
+import pytest
+from helpers import rms, tiny
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import special
+
+import pixiefw
+from pixiefw.api import ConfigError
+from pixiefw.plugins.transforms.ring_filter import Moment, RingSky, ring_rad, to_modes, to_points
+
+OFFSET = {"type": "beam_offset", "a_arcsec": [400, -100], "b_arcsec": [-50, 200]}
+SHAPE = {"type": "beam_shape", "ellipticity": 0.07, "differential": 0.02}
+LOBE = {"type": "far_sidelobe", "fraction": 1e-3}
+FIT = {"type": "beam_offset_fit", "iterations": 1, "ellipticity": True, "ring_modes": 16}
+
+
+def mission(scans, **changes):
+    """Return rings 2.8° apart in each mode, which resolve the sky of `fly`."""
+    orbit_days = 256 * 96 * 48 / 86_400
+    return {
+        "scans": scans,
+        "mode": "both",
+        "spins_per_scan": 96,
+        "orbit_days": orbit_days,
+    } | changes
+
+
+def fly(effects, fit, scans=24, **changes):
+    """Return the results for dust seen by a wide beam, whose window vanishes at ℓ = 29."""
+    config = tiny(
+        source={"lmax": 40, "components": [{"type": "dust"}]},
+        effects=[*effects, {"type": "white_noise", "nep_w_rthz": 2e-18}],
+        transforms=[{"type": "baseline_removal"}, *([fit] if fit else [])],
+        jackknives=[{"type": name, "nside": 2, "bands": 2} for name in ("x_y", "spin_dipole")],
+    )
+    config["instrument"] = config["instrument"] | {"beam_diameter_deg": 15}
+    return pixiefw.run(config | {"mission": mission(scans, **changes)}, workers=1)
+
+
+def null(results, name, mode="distortion"):
+    """Return a null in the band that the passband fills, in each pixel that was seen."""
+    test = "spin_dipole" if name[0] == "I" else "x_y"
+    found = results[f"jackknives/{test}/{mode}"]
+    cube = found.null_cube.sel(null=name).dropna("pixel")
+    return cube.values[found.null_noise.sel(null=name).mean("pixel").values.argmax()]
+
+
+@pytest.fixture(scope="module")
+def strip():
+    """Return a strip of the sky, uncorrected and corrected."""
+    return [fly([OFFSET, SHAPE], fit) for fit in (None, FIT | {"sidelobes": True})]
+
+
+@given(st.integers(1, 9), st.integers(0, 5), st.integers(0, 2**32))
+def test_modes_and_points_undo_each_other(count, more, seed):
+    modes = np.random.default_rng(seed).normal(size=(2, count, 2)) @ [1, 1j]
+    modes[1, 0] = 0
+    np.testing.assert_allclose(to_modes(to_points(modes, 2 * (count + more)), count), modes)
+
+
+def test_the_covariance_of_two_rings_is_the_legendre_series():
+    power, lag_rad, moment = 1 / (1 + np.arange(12.0)), 0.3, Moment(0, np.ones(12), real=True)
+    angle, sky = ring_rad(24), RingSky(power, 12)
+    cosine = np.outer(np.cos(angle), np.cos(angle))
+    cosine += np.outer(np.sin(angle), np.sin(angle)) * np.cos(lag_rad)
+    between = special.eval_legendre(np.arange(12), cosine[..., None]) @ power
+    for p, wave in enumerate((np.cos, np.sin)):
+        for q in (0, 1):
+            means = wave(np.outer(np.arange(q, 12, 2), angle)) / 24
+            found = sky.covariance([moment], [moment], np.array([lag_rad]), p, q)[:, 0]
+            np.testing.assert_allclose(found, means @ between @ means.T, atol=1e-6)
+
+
+def test_it_finds_both_errors_of_both_sides(strip):
+    fit = strip[1]["fits/beam_offset_fit"]
+    truths = {"ellipticity": [[0.01, 0.07], [-0.01, 0.07]]}
+    truths["offset_arcsec"] = [OFFSET["a_arcsec"], OFFSET["b_arcsec"]]
+    for name, truth in truths.items():
+        assert abs((fit[name] - truth) / fit[f"{name}_error"]).max() < 3
+        assert fit[f"{name}_error"].max() < 0.005 * np.max(truth)
+
+
+@pytest.mark.parametrize("mode", ["distortion", "polarization"])
+@pytest.mark.parametrize("name", ["I cos 1γ", "I sin 1γ", "L cos 2γ", "L sin 2γ", "L m=0"])
+def test_it_takes_the_leaks_from_both_modes(strip, name, mode):
+    before, after = (rms(null(results, name, mode)) for results in strip)
+    # The filter reads moment 4 of Q and U, and so knows their moment 0 less well.
+    assert after < (0.2 if name == "L m=0" else 0.03) * before
+
+
+def test_another_effect_stays_in_the_null(strip):
+    """Unequal detectors put Q and U into the very moment that the filter reads."""
+    unequal = {"type": "efficiency", "detectors": {"Lx": 1e-3}, "sides": {}}
+    plain, corrected = (
+        null(fly([OFFSET, SHAPE, unequal], fit), "L sin 2γ") - null(results, "L sin 2γ")
+        for fit, results in zip((None, FIT), strip, strict=True)
+    )
+    assert rms(corrected) > 0.7 * rms(plain)
+
+
+def test_retraced_rings_are_corrected_from_the_first_visit():
+    scans = [*range(16), *range(128, 144), *range(256, 272)]
+    before, after = (
+        fly([OFFSET, SHAPE], fit, 272, only_scans=scans) for fit in (None, FIT | {"fit_scans": 16})
+    )
+    for name, mode in (("L sin 2γ", "distortion"), ("I sin 1γ", "polarization")):
+        assert rms(null(after, name, mode)) < 0.1 * rms(null(before, name, mode))
+
+
+def test_sidelobes_are_removed_only_with_the_whole_sky(strip):
+    assert not strip[1]["fits/beam_offset_fit"].sidelobes_removed
+    fit = FIT | {"ellipticity": False, "sidelobes": True, "ring_modes": 24}
+    before, after = (
+        fly([LOBE], one, 64, mode="distortion", orbit_days=128 * 96 * 48 / 86_400)
+        for one in (None, fit)
+    )
+    assert after["fits/beam_offset_fit"].sidelobes_removed
+    for name in ("I sin 1γ", "L cos 2γ", "L sin 2γ"):
+        assert rms(null(after, name)) < 0.02 * rms(null(before, name))
+
+
+def test_the_ellipticity_needs_four_detectors():
+    config = tiny(transforms=[FIT]) | {"instrument": {"detectors": ["Lx"]}, "mission": mission(8)}
+    with pytest.raises(ConfigError, match="need all four detectors"):
+        pixiefw.run(config)
