@@ -41,6 +41,11 @@ class MapOptions(Model):
         description="Whether the spin angle is that of each stroke's centre, as in the paper, "
         "or that of each sample.",
     )
+    noise_moment: Literal[3, 5] = Field(
+        3,
+        description="The spin moment beside which the noise of the real part is measured. Offset "
+        "beams leak the sky into 3, which overstates the noise and blunts the null tests.",
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -170,15 +170,20 @@ class Ring:
 
         They are ring modes near three times the spin, but not at it, where signals lock.
         The finest scales of Q and U reach the real part just below it and the imaginary
-        part just above, so each part is taken from the other side. The draws run twice
-        around the ring; `noise_variance` gives their variance.
+        part just above, so each part is taken from the other side. ``map.noise_moment`` can
+        move the real part to five times the spin. The draws run twice around the ring;
+        `noise_variance` gives their variance.
         """
         spins = self.setup.mission.spins_per_scan
         offsets = np.arange(spins // 8, spins // 2)
         shares = self._shares(np.reshape(weights, (-1, 1, 1)) * np.sqrt(2 * spins))
         for mix, _ in shares:
             if (mix, -1, 0) not in self._moments:
-                bands = (self._band(mix, _NOISE_MOMENT * spins + s * offsets) for s in (1, -1))
+                modes = (
+                    self.setup.map.noise_moment * spins + offsets,
+                    _NOISE_MOMENT * spins - offsets,
+                )
+                bands = (self._band(mix, own) for own in modes)
                 around = (ducc0.fft.c2c(b, axes=(0,), forward=False, inorm=1, out=b) for b in bands)
                 above, below = (self.channels.transform(_planes(a)) for a in around)
                 above.imag[:] = below.imag
