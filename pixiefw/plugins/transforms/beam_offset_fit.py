@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from pydantic import Field
+from scipy import ndimage
 
 from pixiefw.api import (
     PORTS,
@@ -101,12 +102,15 @@ class BeamOffsetFit(IteratedCorrection):
         if ring.plan.mode != "distortion" or _passes(fit) + 1 < self.iterations:
             return {}
         weights = ring.detector_weights * ring.intensity_sign[:, None]
-        moments = {f"I{m}": ring.moment(m, weights).real for m in (0, 1)}
+        moments = {"I0": ring.moment(0, weights).real}
+        # Only this demodulation gives the moments the same spectral shapes, lines included.
+        exact = ring.exact()
+        moments["I1"] = exact.moment(1, weights).real
         wanted = [("I", m) for m in SIDELOBE_MOMENTS[1:]] if self.sidelobes else []
         for stokes, m in sorted({*wanted, *[("I", 2), ("Q", 2), ("Q", 4)] * self.ellipticity}):
             # Unequal weights would mix I and Q.
             equal = _signs(ring, stokes) / 4
-            moments[f"{stokes}{m}"] = ring.moment(m, equal, 2 * self._modes(ring.setup)).real
+            moments[f"{stokes}{m}"] = exact.moment(m, equal, 2 * self._modes(ring.setup)).real
         for stokes, m, model in _models(ring, fit, {k: v.shape[1] for k, v in moments.items()}):
             moments[f"{stokes}{m}"] = moments[f"{stokes}{m}"] + model
         return compress(ring, moments)
@@ -193,4 +197,21 @@ def _models(
         if points := 2 * modes.shape[-1] if only is None else only.get(f"{stokes}{m}"):
             values = to_points(modes[..., : points // 2], points).T
             planes = np.array([values.real, -values.imag][: 2 if m else 1])
-            yield stokes, m, planes @ shapes[stokes]
+            yield stokes, m, planes @ _widened(shapes[stokes], ring.setup, m)
+
+
+def _widened(shapes: Floats, setup: Setup, m: int) -> Floats:
+    """Return (shape, channel) spectra as moment m has them, if each stroke has one spin angle.
+
+    The spin turns within a stroke, which multiplies the interferogram by cos(mπx/strokes) and so
+    widens the lines. That factor is fitted with 1 + Σ cⱼ (cos jπx − 1), which mixes five channels.
+    """
+    if setup.map.demodulation == "sample" or not m:
+        return shapes
+    x = setup.stroke_position
+    window = setup.instrument.window(x)
+    waves = (np.cos(np.pi * np.outer(x, [1, 2])) - 1) * window[:, None]
+    loss = (np.cos(m * np.pi * x / setup.mission.strokes_per_spin) - 1) * window
+    near, far = np.linalg.lstsq(waves, loss)[0] / 2
+    taps = [far, near, 1 - 2 * (near + far), near, far]
+    return np.asarray(ndimage.correlate1d(shapes, taps, mode="nearest"))

@@ -9,6 +9,7 @@ from pixiefw.plugins.transforms.ring_filter import ring_rad
 _POLAR_CAP = 0.3
 """Within about this sine of a pole, many rings see the same sky."""
 _PATCH_RAD, _ARCS = np.radians(5), 24
+_ROUNDS, _MOST_KEPT = 10, 0.75
 
 
 def patches(longitude_rad: Floats, points: int) -> Ints:
@@ -37,7 +38,7 @@ def regress(series: Complexes, patch: Ints, top: float) -> tuple[complex, float]
     modes = np.fft.fft(series)
     power = np.sum(abs(modes[2]) ** 2, axis=0) * (k < top / 2)
     middle = k @ power / max(power.sum(), 1e-300)
-    passed *= (k**2 + 1) / (k**2 + 1 + middle**2 / 2)
+    passed *= (k**2 + 1) / (k**2 + 1 + 8 * middle**2)
     (value, error), large, fine = (
         _regress(np.fft.ifft(modes * part), patch, passed) for part in (1, k <= middle, k > middle)
     )
@@ -56,18 +57,29 @@ def _regress(series: Complexes, patch: Ints, passed: Floats) -> tuple[complex, f
     taper = 1 / (1 + (_POLAR_CAP / np.sin(ring_rad(points))) ** 2)
     tapered = [series[0] * taper, series[1] * taper, series[2]]
     moment, template, lever = np.fft.ifft(np.fft.fft(tapered) * passed)
-    weight = np.ones(moment.shape)
-    for _ in range(3):
-        share = weight * lever.conj()
-        if not abs(total := np.sum(share * template)):
-            return 0j, np.inf
-        value = np.sum(share * moment) / total
-        left = moment - value * template
-        local = ndimage.uniform_filter1d(abs(left) ** 2, max(3, points // 32), mode="wrap")
-        weight = 1 / np.maximum(local, max(2 * np.median(local), 1e-300))
-        weight /= weight.max()
+
+    def refit(value: complex) -> tuple[complex, Complexes]:
+        """Return the factor with the weights that `value` gives, and each point's share of it."""
+        power = abs(moment - value * template) ** 2
+        local = ndimage.uniform_filter1d(power, max(3, points // 32), mode="wrap")
+        least = max(2 * np.median(local), 1e-300)
+        share = lever.conj() * (least / np.maximum(local, least))
+        share /= np.sum(share * template)
+        return complex(np.sum(share * moment)), share
+
+    if not abs(total := np.vdot(lever, template)):
+        return 0j, np.inf
+    value = complex(np.vdot(lever, moment) / total)
+    for _ in range(_ROUNDS):
+        value, share = refit(value)
     pull, held = (np.zeros(patch.max() + 1, complex) for _ in range(2))
-    np.add.at(pull, patch, share * left / total)
-    np.add.at(held, patch, share * template / total)
-    variance = np.sum(abs(pull) ** 2 / np.maximum(abs(1 - held), 1e-6) ** 2) / 2
-    return complex(value), float(np.sqrt(variance))
+    np.add.at(pull, patch, share * (moment - value * template))
+    np.add.at(held, patch, share * template)
+    error = float(np.sqrt(np.sum(abs(pull) ** 2 / np.maximum(abs(1 - held), 1e-6) ** 2) / 2))
+    if not error:
+        return value, error
+    # The weights favour the places that agree with the value, so a wrong value keeps this share
+    # of its error from round to round, and the scatter understates it.
+    steps = error, 1j * error
+    kept = np.mean([(refit(value + s)[0] - refit(value - s)[0]) / (2 * s) for s in steps]).real
+    return value, error / (1 - float(np.clip(kept, 0, _MOST_KEPT)))
