@@ -52,6 +52,7 @@ nav:
       - plugins.md
       - effects.md
       - corrections.md
+      - beams.md
       - splits.md
       - sources.md
       - testing.md

@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from scipy import special
 
 import pixiefw
-from pixiefw.api import ConfigError
+from pixiefw.api import Channels, ConfigError, Setup, Spectrum
+from pixiefw.plugins.transforms.beam_offset_fit import _widened
 from pixiefw.plugins.transforms.ring_filter import Moment, RingSky, ring_rad, to_modes, to_points
 
 OFFSET = {"type": "beam_offset", "a_arcsec": [400, -100], "b_arcsec": [-50, 200]}
@@ -28,10 +29,10 @@ def mission(scans, **changes):
     } | changes
 
 
-def fly(effects, fit, scans=24, **changes):
-    """Return the results for dust seen by a wide beam, whose window vanishes at ℓ = 29."""
+def fly(effects, fit, scans=24, component="dust", **changes):
+    """Return the results for a sky seen by a wide beam, whose window vanishes at ℓ = 29."""
     config = tiny(
-        source={"lmax": 40, "components": [{"type": "dust"}]},
+        source={"lmax": 40, "components": [{"type": component}]},
         effects=[*effects, {"type": "white_noise", "nep_w_rthz": 2e-18}],
         transforms=[{"type": "baseline_removal"}, *([fit] if fit else [])],
         jackknives=[{"type": name, "nside": 2, "bands": 2} for name in ("x_y", "spin_dipole")],
@@ -89,6 +90,28 @@ def test_it_takes_the_leaks_from_both_modes(strip, name, mode):
     before, after = (rms(null(results, name, mode)) for results in strip)
     # The filter reads moment 4 of Q and U, and so knows their moment 0 less well.
     assert after < (0.2 if name == "L m=0" else 0.03) * before
+
+
+def test_a_line_gives_the_same_ellipticity_and_is_removed_in_its_wider_shape():
+    fit = fly([OFFSET, SHAPE], FIT, component="co")["fits/beam_offset_fit"]
+    np.testing.assert_allclose(fit.ellipticity.sel(direction="midline"), 0.07, rtol=0.005)
+    channels, line = Channels(Setup(), "distortion"), Spectrum(lines=((1900.5, 1.0),))
+    narrow, wide = channels.response(line), channels.response(line, "Q")
+    assert rms(_widened(narrow, channels.setup, 2) - wide) < 0.1 * rms(narrow - wide)
+
+
+def test_the_noise_beside_moment_5_holds_no_leak_of_an_offset_beam():
+    def noise(effects, moment):
+        config = tiny(
+            source={"lmax": 6, "components": [{"type": "dust"}]},
+            effects=[*effects, {"type": "white_noise", "nep_w_rthz": 2e-19}],
+            map={"noise_moment": moment},
+        )
+        return float(pixiefw.run(config)["sky/distortion"].Q_noise[25].mean())
+
+    true = noise([], 3)
+    assert noise([OFFSET], 3) > 2 * true
+    assert noise([OFFSET], 5) == pytest.approx(true, rel=0.3)
 
 
 def test_another_effect_stays_in_the_null(strip):
