@@ -13,7 +13,8 @@ m(θ) − m(θ₀). With J = ∂r/∂θ, and θ in units of each parameter's pri
 
 where the columns of U are drifts of the detectors' gains. The covariance is N⁻¹ (S + 1) N⁻¹,
 where S is the covariance of JᵀWr under the measured noise and the drifts. A drift is counted once
-for each state of the calibrator, and once more for all together, since its slowest part is shared.
+for each class of load, once for each state of the calibrator, and once more for all together, since
+its slowest part is shared.
 """
 
 import logging
@@ -231,7 +232,7 @@ class JointFit:
         for state, slopes, drift in each:
             moved = slopes.T @ drift.whiten(drift.patterns)
             spread += state.covariance(drift.whiten(slopes)) + moved @ moved.T
-            shared = shared + moved
+            shared = shared + moved[:, : len(self._raw_w)]
         if self._gain_rms:
             spread += shared @ shared.T
         inverse = _inverse(linear.normal) * self._scale[:, None]
@@ -252,7 +253,8 @@ class JointFit:
                 np.array([state.residual(*corrected) for corrected in own])
                 for state, *own in zip(self._states, *runs, strict=True)
             )
-            patterns = [(own[1:] - own[0]).T for own in nulls]
+            whole = zip(self._states, ((own[1:] - own[0]).T for own in nulls), strict=True)
+            patterns = [np.hstack([own, state.by_class(own)]) for state, own in whole]
         return [_Drifts(own, *np.linalg.svd(own, full_matrices=False)[:2]) for own in patterns]
 
     def _linearise(self, values: Floats, held: Bools | None = None) -> _Linear:

@@ -35,6 +35,8 @@ _LOAD_DEGREE = 6
 _LEAST_NOISE_JY_SR, _LEAST_NOISE_SHARE = 1e-2, 1e-8
 """Data with no noise are weighted as if they had this much, and this share of their peak."""
 _UNKNOWN_GAIN = (0.1, 0.1, 0.1)
+_DRIFT_SHARE = 0.1
+"""A drift is taken to be the same throughout this share of a scan."""
 _FAINT_LOAD = 1.08
 """Above this multiple of the least load, the jitter hides cosmic rays in the white-light fringe.
 Their mean is the same in all detectors, and would look like a nonlinearity."""
@@ -57,7 +59,7 @@ class FoldedNulls:
     ) -> None:
         """With `faint_only`, the mixes without fringes leave out the Galactic plane."""
         scans, used = float(sums["scans"]), sums["pairs"] > 0
-        pairs = sums["pairs"][used]
+        pairs, self._scans = sums["pairs"][used], scans
         self.raw_w, self.corrected_w = (
             sums[name][:, used] / pairs[:, None, None] for name in ("raw_w", "corrected_w")
         )
@@ -132,6 +134,18 @@ class FoldedNulls:
             for alone in np.eye(len(spectra)):
                 patterns.append(self._flat(spectra * (size * x**power), self._mixes * alone))
         return np.reshape(patterns, (len(patterns), np.count_nonzero(self._kept))).T
+
+    def by_class(self, drifts: Floats) -> Floats:
+        """Return (null, pattern) drifts of a whole scan's gains as those of each class of load.
+
+        A class is seen at its own times, and so with its own gains. That shows in a warm scan.
+        """
+        first, count = self._fringed * len(self.rings), self.rings.shape[1]
+        block = np.nonzero(self._kept)[0] - first
+        classes = np.unique(block[block >= 0] % count) if len(self.rings) == 1 else np.zeros(0, int)
+        sizes = (self._scans * np.maximum(self.rings[0, classes], _DRIFT_SHARE)) ** -0.5
+        own = (block[:, None] >= 0) & (block[:, None] % count == classes)
+        return np.asarray(((own * sizes)[:, :, None] * drifts[:, None]).reshape(len(drifts), -1))
 
     def covariance(self, columns: Floats) -> Floats:
         """Return the covariance that the real noise gives ``columns.T @ residual``.
