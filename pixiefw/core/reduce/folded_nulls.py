@@ -145,7 +145,8 @@ class FoldedNulls:
         classes = np.unique(block[block >= 0] % count) if len(self.rings) == 1 else np.zeros(0, int)
         sizes = (self._scans * np.maximum(self.rings[0, classes], _DRIFT_SHARE)) ** -0.5
         own = (block[:, None] >= 0) & (block[:, None] % count == classes)
-        return np.asarray(((own * sizes)[:, :, None] * drifts[:, None]).reshape(len(drifts), -1))
+        each = (own * sizes)[:, :, None] * drifts[:, None]
+        return np.asarray(each.reshape(len(drifts), classes.size * drifts.shape[1]))
 
     def covariance(self, columns: Floats) -> Floats:
         """Return the covariance that the real noise gives ``columns.T @ residual``.
