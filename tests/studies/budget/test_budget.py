@@ -294,8 +294,9 @@ def test_the_presets_are_flight_with_a_budget():
     flight, quick, paper = (pixiefw.load_config(name) for name in ("flight", "quick", "paper"))
     assert (paper.effects, paper.instrument) == (flight.effects, flight.instrument)
     # These two options of the beams' fit serve the null tests, which a budget does not make.
-    beams = flight.transforms[-1].model_copy(update={"ellipticity": False, "sidelobes": False})
-    assert paper.transforms == (*flight.transforms[:-1], beams)
+    *others, beams, fts = flight.transforms
+    beams = beams.model_copy(update={"ellipticity": False, "sidelobes": False})
+    assert paper.transforms == (*others, beams, fts)
     assert quick.effects[:-1] == flight.effects[:-1]  # the last has scales that its scans miss
     assert paper.mission.model_copy(update={"days": 730.5}) == flight.mission
     for config in (quick, paper):
