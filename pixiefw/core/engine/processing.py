@@ -14,7 +14,7 @@ from pixiefw.core.design.mission import ScanPlan
 from pixiefw.core.design.setup import Setup
 from pixiefw.core.engine.chain import Chain, Packages, blame, random_of, require_finite
 from pixiefw.core.engine.joint_fit import JOINT, JointFit
-from pixiefw.core.engine.schedule import Schedule, in_order
+from pixiefw.core.engine.schedule import Schedule, correction_order
 from pixiefw.core.extend.config import RunConfig
 from pixiefw.core.extend.correction import Correction, Fit, Measurement
 from pixiefw.core.extend.joint import JointCorrection
@@ -64,7 +64,9 @@ class Job:
         """Jobs that are given one `setup` share what it keeps, such as the sky."""
         self.config, self.packages = config, packages
         self.setup = setup or config.setup()
-        self.corrections = in_order(s for s in config.transforms if isinstance(s, Correction))
+        self.corrections = correction_order(
+            s for s in config.transforms if isinstance(s, Correction)
+        )
         steps = (*config.transforms, *config.jackknives)
         self.reducers = [step for step in steps if isinstance(step, Reducer)]
         self._joint = [step for step in self.corrections if isinstance(step, JointCorrection)]

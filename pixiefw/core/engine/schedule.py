@@ -15,7 +15,7 @@ _OPENING_SCANS = 8
 _WARM_K = REFERENCE_K + 0.1
 
 
-def in_order(corrections: Iterable[Correction]) -> list[Correction]:
+def correction_order(corrections: Iterable[Correction]) -> list[Correction]:
     """Return corrections from the last stage back to the first, each after those it `follows`."""
     steps = sorted(corrections, key=lambda step: (-step.undoes, step.key))
     for step in list(steps):

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pixiefw
-from pixiefw.core.engine.schedule import in_order
+from pixiefw.core.engine.schedule import correction_order
 from pixiefw.plugins.transforms.baseline import BaselineRemoval
 from pixiefw.plugins.transforms.cosmic_ray_cleaning import CosmicRayCleaning
 from pixiefw.plugins.transforms.mirror_motion import JitterCorrection, TransientFit
@@ -120,9 +120,9 @@ def test_cleaning_waits_for_the_jitter_correction_and_leaves_no_mean_in_the_frin
         effects=[*effects, {"type": "mirror_jitter", "rms_nm": 500.0}],
     )
     cleaning, lag, jitter = CosmicRayCleaning(), TimeConstantFit(), JitterCorrection()
-    steps = in_order([BaselineRemoval(), cleaning, jitter, lag])
+    steps = correction_order([BaselineRemoval(), cleaning, jitter, lag])
     assert steps[:3] == [lag, jitter, cleaning]
-    assert in_order([lag, cleaning]) == [cleaning, lag]
+    assert correction_order([lag, cleaning]) == [cleaning, lag]
 
     pole = np.exp(-1 / (256 * np.array(list(tau_s.values()))))
     fit = xr.Dataset({"lag_s": ("detector", pole / (1 - pole) / 256)})
