@@ -88,6 +88,9 @@ def blind_config(seed, scans, coarse, without=()):
         # A sky this smooth cannot tell a sidelobe at 20° from an offset of the beam.
         change(effects, "far_sidelobe", angle_deg=0.0)
     config["effects"] = [effect for effect in effects if effect["type"] not in without]
+    for effect, name in (("beam_offset", "offset_arcsec"), ("beam_shape", "ellipticity")):
+        if effect in without:
+            truth[f"beam_offset_fit/{name}"] = 0.0
 
     def curves(ghz):
         epsilon = (1 + gain[:, None]) * np.exp(np.outer(tilt, ghz / 1e3))
@@ -194,9 +197,8 @@ if __name__ == "__main__":
     parser.add_argument("--first", type=int, default=1, help="the first seed")
     parser.add_argument("--scans", type=int, default=128)
     parser.add_argument("--coarse", action="store_true")
-    parser.add_argument(
-        "--without", nargs="+", default=[], metavar="EFFECT", help="leave these out"
-    )
+    beams = ["beam_offset", "beam_shape", "far_sidelobe"]
+    parser.add_argument("--without", nargs="+", default=[], choices=beams, help="leave these out")
     parser.add_argument("--workers", type=int)
     parser.add_argument("--out", type=Path, required=True, help="a folder for each seed's figures")
     args = parser.parse_args()
