@@ -1,5 +1,6 @@
 """Sums over scans, by pixel and overall."""
 
+import sys
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -75,7 +76,8 @@ class Sums:
         for name, total in binned.totals.items():
             self.totals[name] = self.totals.get(name, 0) + total
         if binned.records:
-            self.records.append(binned.records)
+            # Each scan makes its names anew, and they would weigh a tenth of its values.
+            self.records.append({sys.intern(k): v for k, v in binned.records.items()})
 
     def read(self, name: str, pixels: slice = slice(None), *index: int | slice) -> NDArray[Any]:
         """Return a copy of a map's sums, zero where unseen; `index` picks within each pixel."""

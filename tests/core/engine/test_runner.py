@@ -227,6 +227,16 @@ def test_the_pool_reuses_only_what_nobody_holds():
     assert pool.nbytes == 2 * 128
 
 
+def test_arrays_of_like_size_share_the_pools_memory():
+    pool = ArrayPool()
+    for shape in [(4, 4), (3, 8), (16,), (2, 4)]:
+        assert pool.empty(shape).shape == shape
+    assert pool.nbytes == 8 * 24
+    small = pool.empty((2,))  # must not keep the large block from its next user
+    assert not np.shares_memory(small, pool.empty((24,)))
+    assert pool.nbytes == 8 * 26
+
+
 @pytest.mark.parametrize("label", ["fits", "sky", "budget", "matrix"])
 def test_a_product_cannot_take_the_name_of_another_group(label):
     with pytest.raises(pixiefw.ConfigError, match=f"the group '{label}' is taken"):
