@@ -140,15 +140,7 @@ class JointFit:
         error = np.sqrt(np.diag(covariance))
         best, _ = self._minimise(values, linear)
         remaining = (best - values) / error
-        # The shape of an effect that the data do not show is not determined, and cannot converge.
-        for step in (step for step in self._steps if step.fitted_last):
-            own = self._each([entry.label == step.key for entry in self._entries]) > 0
-            costs = [
-                np.sum(self._residual(trial, linear.drifts) ** 2)
-                for trial in (np.where(own, self._start, values), best)
-            ]
-            if costs[0] - costs[1] < _DETECTED_CHI2:
-                remaining[own] = 0
+        remaining[self._undetected(best, linear.drifts)] = 0
         residual = self._residual(values, linear.drifts)
         chi2, dof = float(residual @ residual), max(residual.size - values.size, 1)
         names = [name for entry in self._entries for name in _names(entry)]
@@ -201,13 +193,14 @@ class JointFit:
             prior = (values - self._start) / self._scale
             return residual, prior, float(residual @ residual + prior @ prior)
 
-        damping = 0.0
+        damping, free = 0.0, np.ones(values.size, bool) if linear.held is None else ~linear.held
         residual, prior, cost = misfit(values)
         for _ in range(_MOST_STEPS):
             gradient = linear.slopes @ residual + prior
             for _ in range(12):
-                damped = linear.normal + damping * np.diag(np.diag(linear.normal))
-                trial = values - _inverse(damped) @ gradient * self._scale
+                normal, trial = linear.normal[np.ix_(free, free)], values.copy()
+                damped = normal + damping * np.diag(np.diag(normal))
+                trial[free] -= _inverse(damped) @ gradient[free] * self._scale[free]
                 trial = np.clip(trial, self._low, self._high)
                 if (gain := cost - (tried := misfit(trial))[2]) > -_SETTLED_CHI2:
                     break
@@ -215,7 +208,12 @@ class JointFit:
             else:
                 break
             values, (residual, prior, cost) = trial, tried
-            if gain < max(_SETTLED_CHI2, 1e-7 * cost):
+            if damping > 1e-6 and (lost := free & self._undetected(values, linear.drifts)).any():
+                # Further steps would follow the noise, and drag the other parameters along.
+                damping, free = 0.0, free & ~lost
+                if not free.any():
+                    break
+            elif gain < max(_SETTLED_CHI2, 1e-7 * cost):
                 break
             # The derivatives are the costly part, and a short step leaves them good enough.
             if gain > _LINEAR_CHI2 or damping > 1e-6:
@@ -223,6 +221,21 @@ class JointFit:
                 residual, prior, cost = misfit(values)
             damping /= 100
         return values, linear
+
+    def _undetected(self, values: Floats, drifts: list[_Drifts]) -> Bools:
+        """Return the parameters of effects that the data do not show, whose shape cannot converge.
+
+        Only corrections that are fitted last can have them.
+        """
+        found = np.zeros(values.size, bool)
+        for step in (step for step in self._steps if step.fitted_last):
+            own = self._each([entry.label == step.key for entry in self._entries]) > 0
+            without, fitted = (
+                np.sum(self._residual(trial, drifts) ** 2)
+                for trial in (np.where(own, self._start, values), values)
+            )
+            found |= own & (without - fitted < _DETECTED_CHI2)
+        return found
 
     def _covariance(self, linear: _Linear) -> Floats:
         spread = np.eye(len(linear.normal))
