@@ -67,8 +67,8 @@ class Analysis:
 
         self._samplings: dict[Mission, Sampling] = {}
         sampling = self.sampling(config)
-        trace = runs.trace(
-            config.model_copy(update=PLAIN_DRAW),
+        (trace,) = runs.traces(
+            [config.model_copy(update=PLAIN_DRAW)],
             sampling.only([sampling.probes]),
             self.tracer(sampling, np.ones((1, 1))),
         )

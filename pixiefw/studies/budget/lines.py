@@ -107,38 +107,42 @@ class Line:
         if self.term.corrections and isinstance(self.before, Outcome):
             self.after = attempt(self.before)
 
-    def shortfall(self) -> tuple[float, float]:
-        """Return the worst error over its goal, and the worst of those that repeats would lower."""
+    @property
+    def precise(self) -> bool:
+        """Whether the line has a result that meets its goal."""
+        return not self.failure and max(self._shortfalls()) <= 1
+
+    def _shortfalls(self) -> tuple[float, float, float]:
+        """Return errors over their goals: of a bias, of its part from noise, of an added error."""
         goal, sigmas = self._goal, self._analysis.columns.sigma
         outcome = self.after if goal.corrected else self.before
         if isinstance(outcome, str):
-            return 0.0, 0.0
+            return 0.0, 0.0, 0.0
         parts, sigma = self._analysis.on_parameters(outcome), np.array(list(sigmas.values()))
         chosen = np.isin(list(sigmas), goal.parameters or list(sigmas))
         allowed = np.maximum(goal.sigmas * sigma, goal.share * abs(parts.coherent))
         added, most = np.sqrt([parts.variance, parts.variance + parts.variance_error])
         random = (most > goal.notable * sigma) * (most - added)
         random /= _SHARE_OF_ADDED * np.maximum(added, goal.notable * sigma)
-        worst, of_noise = (
-            float(np.maximum(error / allowed, random)[chosen].max(initial=0))
-            for error in (parts.coherent_error, parts.coherent_noise)
-        )
-        return worst, of_noise
+        ratios = np.array([parts.coherent_error / allowed, parts.coherent_noise / allowed, random])
+        return tuple(ratios[:, chosen].max(axis=1, initial=0).tolist())
 
     def next_step(self) -> tuple[Callable[[], None], float] | None:
         """Return what doubles the line's work, and about how many seconds that takes.
 
         None means that the line is precise, or that nothing would help.
         """
-        worst, of_noise = self.shortfall()
-        if worst <= 1 or not isinstance(self.after, Outcome):
+        if self.precise or not isinstance(self.after, Outcome):
             return None
-        per_run = self._analysis.on_parameters(self.after).per_run
-        wants_repeats = of_noise > 1 and self.repeats < _MOST_REPEATS
-        only_repeats_help = self.repeats == 1 or (per_run and of_noise == worst)
-        if wants_repeats and (only_repeats_help or not self._can_grow):
-            # With no time given, the work ends at the whole mission, and depends on no clock.
-            timed = self._config.budget.minutes is not None
+        bias, bias_noise, added = self._shortfalls()
+        # With no time given, the work ends at the whole mission, and depends on no clock.
+        timed, single = self._config.budget.minutes is not None, self.repeats == 1
+        # One pair cannot tell whether its error is shot noise, which the exchange cancels.
+        if timed and not self._exchanged and (bias if single else bias_noise) > 1:
+            return self._exchange, self.seconds
+        noise, per_run = max(bias_noise, added), self._analysis.on_parameters(self.after).per_run
+        only_repeats_help = (single and bias_noise > 1) or (per_run and noise >= bias)
+        if noise > 1 and self.repeats < _MOST_REPEATS and (only_repeats_help or not self._can_grow):
             return (self._double_repeats, self.seconds) if timed else None
         if not self._can_grow:
             return None
@@ -149,11 +153,11 @@ class Line:
         growth_s = self.seconds * (growth / self.scans - (not is_fitted(self.term.corrections)))
         return self._double_scans, growth_s
 
-    def _double_repeats(self) -> None:
-        # The first step is tried on every kind of noise, since one pair cannot tell which it has.
-        if self._exchanged:
-            self.repeats *= 2
+    def _exchange(self) -> None:
         self._exchanged = True
+
+    def _double_repeats(self) -> None:
+        self.repeats *= 2
 
     def _double_scans(self) -> None:
         self._earlier = [self.after] if isinstance(self.after, Outcome) else []

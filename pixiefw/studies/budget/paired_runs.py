@@ -1,11 +1,12 @@
 """Runs of one mission that differ only in their effects and corrections."""
 
 import hashlib
-import logging
+import threading
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -25,6 +26,7 @@ from pixiefw.core.extend.injector import Injector
 from pixiefw.core.extend.registry import Registry
 from pixiefw.core.storage.scratch import Scratch
 from pixiefw.schema.config import Config
+from pixiefw.studies.budget.lanes import Advance, holding_log, side_by_side
 from pixiefw.studies.budget.planning import Term, is_fitted, needs_warm_scans
 from pixiefw.studies.budget.residuals import Fitting, Residual, Traces
 from pixiefw.studies.budget.sampling import Sampling
@@ -32,7 +34,6 @@ from pixiefw.studies.budget.tracing import Tracer, joined
 
 MOST_REPEATS = 100
 PLAIN_DRAW: dict[str, Any] = {"repeat": 0, "antithetic": False, "exchange_detectors": False}
-log = logging.getLogger("pixiefw")
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,7 @@ class PairedRuns(ExitStack):
         self._earlier = dict(at.shared)
         at.shared.clear()
         self._asked_s = 0.0
+        self._lock = threading.Lock()
 
     @property
     def seconds(self) -> float:
@@ -90,13 +92,15 @@ class PairedRuns(ExitStack):
             if is_fitted(steps):
                 missions = [sampling.only(chosen, needs_warm_scans(steps))]
 
-            def whole(repeat: int, exchange: bool, negate: bool) -> xr.Dataset:
-                draw = {"antithetic": negate, "exchange_detectors": exchange}
-                own = config.model_copy(update=draw | {"repeat": first + repeat})
-                return joined([self.trace(own, m, tracer, effects, steps) for m in missions])
-
-            kinds = list(product([False, True][: 1 + exchanged], [False, True]))
-            return [[whole(repeat, *kind) for kind in kinds] for repeat in range(repeats)]
+            draws = [
+                {"repeat": first + repeat, "exchange_detectors": exchange, "antithetic": negate}
+                for repeat in range(repeats)
+                for exchange, negate in product([False, True][: 1 + exchanged], [False, True])
+            ]
+            configs = [config.model_copy(update=draw) for draw in draws]
+            by_mission = [self.traces(configs, m, tracer, effects, steps) for m in missions]
+            whole, each = list(map(joined, zip(*by_mission, strict=True))), len(draws) // repeats
+            return [whole[start : start + each] for start in range(0, len(whole), each)]
 
         baselines, runs = pairs((), term.subtracted), pairs(term.effects, term.corrections)
         one, other = (traces[0][0].get("strokes", ()) for traces in (runs, baselines))
@@ -108,86 +112,89 @@ class PairedRuns(ExitStack):
         fitting = Fitting.of(term, config.mission) if is_fitted(term.corrections) else None
         return Residual(runs, baselines, fitting, self._asked_s - start)
 
-    def trace(
+    def traces(
         self,
-        config: Config,
+        configs: Sequence[Config],
         mission: Mission,
         tracer: Tracer,
         effects: Sequence[Injector] = (),
         corrections: Sequence[Correction] = (),
-    ) -> xr.Dataset:
-        """Return one run of some of the config's scans, with these in place of its own plugins."""
-        bare = config.model_copy(
-            update={"effects": (), "transforms": (), "jackknives": (), "estimators": ()}
-        )
-        changed = bare.model_copy(
-            update={
-                "mission": mission,
-                "effects": (*self._baseline, *effects),
-                "transforms": (*corrections, tracer),
-                "output": Output(),
-            }
-        )
+    ) -> list[xr.Dataset]:
+        """Return runs of some scans, with these in place of the configs' own plugins.
 
-        def run(scratch: Scratch) -> tuple[xr.Dataset | str, float]:
+        The configs differ only in their random draws. The fits' warnings go into the attribute
+        `warning` of each run, and not to the log.
+        """
+        bare = {"effects": (), "transforms": (), "jackknives": (), "estimators": ()}
+        own = bare | {
+            "mission": mission,
+            "effects": (*self._baseline, *effects),
+            "transforms": (*corrections, tracer),
+            "output": Output(),
+        }
+        # Named by all that decides it, so the points of a sweep share what they can.
+        changed = (config.model_copy(update=own) for config in configs)
+        runs = {_name(config, tracer): config for config in changed}
+        missing = [name for name in runs if name not in self._done]
+        lanes = 1 if self._at.scheduler else max(1, min(self._workers or 1, len(missing)))
+        # A fit may ask its setup which scans there are. All other runs share one sky.
+        fitted, warnings = is_fitted(corrections), list[str]()
+        nominal = configs[0].model_copy(update=bare | PLAIN_DRAW)
+        nominal = nominal.model_copy(update={"mission": mission}) if fitted else nominal
+
+        def run(name: str, advance: Advance, scratch: Scratch) -> tuple[xr.Dataset | str, float]:
             start, found = time.monotonic(), "the spectra are not finite after "
             found += ", ".join(repr(plugin.key) for plugin in (*effects, *corrections))
-            # A fit may ask its setup which scans there are. All other runs share one sky.
-            fitted = is_fitted(corrections)
-            nominal = PLAIN_DRAW | {"mission": mission if fitted else bare.mission}
             try:
-                setup = self._setup(bare.model_copy(update=nominal), fitted)
-                trace = self._simulate(changed, setup, scratch, tracer.group)
+                setup = self._setup(nominal, fitted)
+                products = self._simulate(runs[name], setup, lanes, advance, scratch)
             except (ConfigError, PluginError) as error:
                 if not (effects or corrections):  # the fault is no line's, so the budget stops
                     raise
-                return str(error), time.monotonic() - start
+                return str(error), (time.monotonic() - start) / lanes
+            said = " ".join(p.attrs["warning"] for p in products.values() if "warning" in p.attrs)
+            warnings.append(said)
+            trace = products[tracer.group].assign_attrs(warning=said)
             finite = all(np.isfinite(values).all() for values in trace.values())
-            return trace if finite else found, time.monotonic() - start
+            return trace if finite else found, (time.monotonic() - start) / lanes
 
-        # Named by all that decides it, so the points of a sweep share what they can.
-        name = changed.model_dump_json(exclude={"budget"})
-        name = hashlib.sha256(name.encode() + tracer.microkelvin.tobytes()).hexdigest()
-        if name not in self._done:
-            self._done[name] = (self._at.scratch.keep if effects else self.shared)(name, run)
-        found, seconds = self._done[name]
-        self._asked_s += seconds
-        if isinstance(found, str):
-            raise PluginError(found)
-        return found
+        def kept(name: str, advance: Advance) -> tuple[xr.Dataset | str, float]:
+            keep = self._at.scratch.keep if effects else self.shared
+            return keep(name, partial(run, name, advance))
+
+        with holding_log(warnings):
+            made = side_by_side([partial(kept, name) for name in missing], lanes)
+        self._done |= zip(missing, made, strict=True)
+        traces = []
+        for found, seconds in map(self._done.__getitem__, runs):
+            self._asked_s += seconds
+            if isinstance(found, str):
+                raise PluginError(found)
+            traces.append(found)
+        return traces
 
     def _setup(self, config: Config, fitted: bool) -> Setup:
         """Return a setup that runs share. The last is kept, of those with and without a fit."""
-        if fitted in self._setups and self._setups[fitted][0] != config:
-            self._setups.pop(fitted)[2].close()
-        if fitted not in self._setups:
-            setup, stack = config.setup(), self.enter_context(ExitStack())
-            stack.enter_context(releasing(setup))
-            self._setups[fitted] = config, setup, stack
-        return self._setups[fitted][1]
+        with self._lock:
+            if fitted in self._setups and self._setups[fitted][0] != config:
+                self._setups.pop(fitted)[2].close()
+            if fitted not in self._setups:
+                setup, stack = config.setup(), self.enter_context(ExitStack())
+                stack.enter_context(releasing(setup))
+                self._setups[fitted] = config, setup, stack
+            return self._setups[fitted][1]
 
-    def _simulate(self, config: Config, setup: Setup, scratch: Scratch, group: str) -> xr.Dataset:
-        """Return one product. The fits' warnings go into its attribute `warning`, not the log."""
+    def _simulate(
+        self, config: Config, setup: Setup, lanes: int, advance: Advance, scratch: Scratch
+    ) -> dict[str, xr.Dataset]:
+        """Return a run's products, made with its share of the workers."""
         job = Job(config, self._registry.packages(config.all_plugins()), setup)
         job.prepare()
         if self._workers is None and self._at.scheduler is None:
             self._workers = cost.estimate(job, None, local_cores(), timed=False).workers
-        held, warning = list[logging.LogRecord](), ""
+        return simulate(job, (self._workers or 1) // lanes, self._at.scheduler, advance, scratch)
 
-        def hold(record: logging.LogRecord) -> bool:
-            held.append(record)
-            return False
 
-        log.addFilter(hold)
-        try:
-            products = simulate(
-                job, self._workers or 1, self._at.scheduler, lambda _: None, scratch
-            )
-            warning = " ".join(
-                p.attrs["warning"] for p in products.values() if "warning" in p.attrs
-            )
-        finally:
-            log.removeFilter(hold)
-            for record in (record for record in held if record.getMessage() not in warning):
-                log.handle(record)
-        return products[group].assign_attrs(warning=warning)
+def _name(config: Config, tracer: Tracer) -> str:
+    text = config.model_dump_json(exclude={"budget"})
+    return hashlib.sha256(text.encode() + tracer.microkelvin.tobytes()).hexdigest()

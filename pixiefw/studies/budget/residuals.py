@@ -108,10 +108,12 @@ class Residual:
         overall, root = cross.mean(axis=1), np.sqrt(len(noise))
         if abs(overall.mean()) <= _SIGMAS * overall.std() / root + _ROUNDING:
             return None
-        growth = own + cross
         # A change of gain alone scales every draw alike, and so is known exactly.
-        error = np.std((growth - growth.mean(axis=0) * noise**2 / level) @ shares.T, axis=0) / root
-        return Reshaping(shares @ own.mean(axis=0), shares @ cross.mean(axis=0), error)
+        errors = (
+            np.std((growth - growth.mean(axis=0) * noise**2 / level) @ shares.T, axis=0) / root
+            for growth in (cross, own + cross)
+        )
+        return Reshaping(shares @ own.mean(axis=0), shares @ cross.mean(axis=0), *errors)
 
 
 def _values(traces: Traces, name: str) -> Floats:

@@ -59,8 +59,8 @@ class Reshaping(NamedTuple):
     """var(d)."""
     cross: Floats
     """2 cov(n, d)."""
-    error: Floats
-    """Of their sum."""
+    cross_error: Floats
+    sum_error: Floats
 
 
 def added_variance(
@@ -70,15 +70,16 @@ def added_variance(
 
     A correction that turns the phase trades some noise for other noise of the same size. The
     difference is then large and the cross term cancels it, so both are taken from the same many
-    draws. The few values that gave `measured` then count only if they are clearly larger.
+    draws. The few values that gave `measured` then count only if they are clearly larger. Otherwise
+    only the cross term is taken from the draws, which cross the bright Galactic plane.
     """
     if reshaping is None:
         return measured.variance, measured.error
-    own, cross, error = (noise * share for share in reshaping)
+    own, cross, cross_error, sum_error = (noise * share for share in reshaping)
     likely = own * special.chdtri(measured.freedom, CHANCE) / measured.freedom
     traded = (abs(cross) > own / 4) & (measured.variance <= likely)
     variance = np.where(traded, own, measured.variance) + cross
-    return variance, np.hypot(error, np.where(traded, 0, measured.error))
+    return variance, np.where(traded, sum_error, np.hypot(cross_error, measured.error))
 
 
 def behaviour(coherent_power: float, random_power: float) -> str:

@@ -36,7 +36,7 @@ def dataset(analysis: Analysis, lines: Sequence[Line], baseline: Sequence[Inject
             found[f"{name}_together_error"] = own[f"{name}_error"]
         found["message_together"] = own["message"]
         found["warning_together"] = line.warning
-        found["precise_together"] = line.shortfall()[0] <= 1
+        found["precise_together"] = line.precise
     found = found.merge(reference).assign_coords(_coords(analysis, singles))
     extra = [name for name in analysis.columns.sigma if name not in STANDARD]
     found = with_limits(found.reindex(parameter=[*STANDARD, *extra], fill_value={"part": ""}))
@@ -186,7 +186,7 @@ def _coords(analysis: Analysis, lines: Sequence[Line]) -> dict[str, Any]:
         ),
         "runs": ("term", [line.runs for line in lines], {"long_name": "in all the repeats"}),
         "scaled": ("term", scaled, {"long_name": "to the whole mission"}),
-        "precise": ("term", [not line.failure and line.shortfall()[0] <= 1 for line in lines]),
+        "precise": ("term", [line.precise for line in lines]),
         "warning": ("term", [line.warning for line in lines], {"long_name": "from its fits"}),
         "state": list(STATES),
     }
