@@ -24,8 +24,9 @@ demo: $(READY)
 	@echo "\n5. All of it on one page."
 	$(BIN)/pixiefw report out/demo
 
+# The tests already use every core, so threads of the linear algebra would only compete.
 test: $(READY)
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
 validate: $(READY)
 	$(BIN)/pytest -m full --capture no
