@@ -104,12 +104,17 @@ def blind_config(seed, scans, coarse, without=()):
     return config, truth, curves
 
 
-def coupling_pulls(results):
-    """Return the pulls of the twelve mirrors' glow near its peak."""
+def coupling_pulls(results, curves):
+    """Return the pulls of the twelve mirrors' glow near its peak.
+
+    A mirror's glow passes through its own side, whose imbalance the calibration leaves in it.
+    """
     fit = results["fits/thermal_regression/polarization"].to_dataset().isel(surface=slice(12))
     channels = pixiefw.channels(results, "polarization")
     metal = channels.response(lambda ghz: 0.002 * np.sqrt(ghz / 100) * blackbody_slope(ghz))
-    pulls = (fit.coupling - np.outer([1.005, -0.995] * 6, metal)) / fit.coupling_error
+    imbalance = curves(fit.frequency.values)["imbalance"]
+    true = metal * np.array([1.005 * (1 + imbalance), -0.995 * (1 - imbalance)] * 6)
+    pulls = (fit.coupling - true) / fit.coupling_error
     return pulls.sel(frequency=PULL_GHZ[0], method="nearest").values
 
 
@@ -122,7 +127,7 @@ def pulls(results, truth, curves):
     fit = results["fits/calibration"].to_dataset().sel(frequency=list(PULL_GHZ), method="nearest")
     for name, true in curves(fit.frequency.values).items():
         found[name] = (fit[name].values - true) / fit[f"{name}_error"].values
-    found["coupling"] = coupling_pulls(results)
+    found["coupling"] = coupling_pulls(results, curves)
     return {name: np.ravel(values).tolist() for name, values in found.items()}
 
 
