@@ -3,13 +3,16 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 
+# Python compiles only what is imported, and must keep that for the many processes of the tests.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: install demo test validate lowest lint docs benchmark pin
 
 install: $(READY)
 
 $(READY): pyproject.toml requirements-dev.txt
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --constraint requirements-dev.txt --editable '.[dev]'
+	$(BIN)/python -m pip install --quiet --no-compile --constraint requirements-dev.txt --editable '.[dev]'
 	touch $@
 
 demo: $(READY)
