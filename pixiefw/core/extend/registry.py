@@ -7,9 +7,10 @@ import logging
 import re
 import sys
 from collections.abc import Callable, Hashable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache, partial
-from importlib.metadata import entry_points
+from functools import cache, lru_cache, partial
+from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
 from types import ModuleType, SimpleNamespace
 
@@ -65,11 +66,7 @@ class Registry:
         self.files = tuple(files)
         self.entries: list[Entry] = []
         # Pluggy's own loader would skip a repeated name and stop at a broken import.
-        points = sorted(entry_points(group="pixiefw"), key=lambda point: point.name)
-        # Each look at a distribution's name parses its metadata again.
-        packages = {dist: (dist.name, dist.version) for dist in {p.dist for p in points} if dist}
-        for point in points:
-            package = packages[point.dist] if point.dist else (point.module, "")
+        for point, package in _installed(_path_state()):
             self._load(point.name, *package, point.load)
         for path in self.files:
             digest = hashlib.sha256(path.read_bytes()).hexdigest()[:12]
@@ -186,6 +183,28 @@ def _clash(entries: list[Entry]) -> str:
 
 def _broken(entry: Entry) -> str:
     return f"{entry.name!r} from {entry.package} cannot be loaded: {entry.error}"
+
+
+def _path_state() -> Hashable:
+    """Return what changes when a package is installed or removed."""
+    state = []
+    for entry in sys.path:
+        with suppress(OSError):
+            folder = Path(entry).stat()
+            state.append((entry, folder.st_ino, folder.st_mtime_ns))
+    return tuple(state)
+
+
+@lru_cache(maxsize=1)
+def _installed(_state: Hashable) -> list[tuple[EntryPoint, tuple[str, str]]]:
+    """Return the entry points, with the name and version of their package.
+
+    That reads every installed package, so it is kept until a folder on the path changes.
+    """
+    points = sorted(entry_points(group="pixiefw"), key=lambda point: point.name)
+    # Each look at a distribution's name parses its metadata again.
+    packages = {dist: (dist.name, dist.version) for dist in {p.dist for p in points} if dist}
+    return [(p, packages[p.dist] if p.dist else (p.module, "")) for p in points]
 
 
 @cache

@@ -70,14 +70,17 @@ def added_variance(
 
     A correction that turns the phase trades some noise for other noise of the same size. The
     difference is then large and the cross term cancels it, so both are taken from the same many
-    draws. The few values that gave `measured` then count only if they are clearly larger. Otherwise
-    only the cross term is taken from the draws, which cross the bright Galactic plane.
+    draws, unless `measured` clearly differs. Otherwise the draws give only the cross term, since
+    they include the Galactic plane, where the difference can be far noisier.
     """
     if reshaping is None:
         return measured.variance, measured.error
     own, cross, cross_error, sum_error = (noise * share for share in reshaping)
-    likely = own * special.chdtri(measured.freedom, CHANCE) / measured.freedom
-    traded = (abs(cross) > own / 4) & (measured.variance <= likely)
+    least, most = (
+        own * special.chdtri(measured.freedom, chance) / measured.freedom
+        for chance in (1 - CHANCE, CHANCE)
+    )
+    traded = (abs(cross) > own / 4) & (least <= measured.variance) & (measured.variance <= most)
     variance = np.where(traded, own, measured.variance) + cross
     return variance, np.where(traded, sum_error, np.hypot(cross_error, measured.error))
 

@@ -8,6 +8,7 @@ from helpers import WHITE, tiny
 
 import pixiefw
 from pixiefw.api import Correction, Injector, JointCorrection, Parameter, Stage
+from pixiefw.core.engine.joint_fit import JointFit
 from pixiefw.core.engine.processing import Job
 from pixiefw.running import prepare
 
@@ -134,3 +135,36 @@ def test_a_run_that_stops_in_any_pass_gives_the_same_bits(
             pixiefw.run(config, tmp_path / "out", workers=1)
     same_bits(whole, pixiefw.run(config, tmp_path / "out", workers=1))
     assert f"Resuming after {4 * batches} of 26" in caplog.text
+
+
+class Wander(Injector):
+    """One detector's gain, which is high on one half of the ring and low on the other."""
+
+    name = "wander"
+    stage = Stage.READOUT
+
+    def apply(self, scan, random):
+        scan.power_w[0] *= 1 + 3e-4 * np.sin(scan.samples.ring_rad + scan.plan.index)
+
+
+def test_a_gain_that_drifts_within_a_warm_scan_is_not_taken_for_a_nonlinearity():
+    config = tiny(
+        source={"lmax": 4, "components": [{"type": "dipole"}, {"type": "dust"}]},
+        mission={"scans": 10, "warm_calibrator_k": [5.0]},
+        effects=[WHITE, Wander()],
+        transforms=[{"type": "nonlinearity_fit"}, {"type": "calibration", "gain_rms": 2e-4}],
+    )
+    results = pixiefw.run(config, workers=1)
+    joint, fit = results["fits/joint"], results["fits/nonlinearity_fit"]
+    assert joint.chi2 / joint.dof < 1.2
+    assert abs(fit.coefficient / fit.coefficient_error).max() < 3
+
+
+def test_a_fit_does_not_follow_the_noise_with_a_ringing_that_is_not_there(monkeypatch):
+    calls, linearise = [], JointFit._linearise
+    monkeypatch.setattr(JointFit, "_linearise", lambda *args: calls.append(1) or linearise(*args))
+    fits = [fit | {"iterations": 1} for fit in (*FITS, {"type": "transient_fit"})]
+    for seed in range(3):
+        results = pixiefw.run(tiny(seed=seed, effects=[WHITE], transforms=fits), workers=1)
+        assert results["fits/joint"].converged
+    assert len(calls) <= 3 * 5

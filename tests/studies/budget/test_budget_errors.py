@@ -2,6 +2,8 @@
 
 import logging
 import math
+import threading
+import time
 
 import numpy as np
 import pytest
@@ -23,8 +25,10 @@ from pixiefw.api import (
 from pixiefw.core.storage.scratch import Scratch
 from pixiefw.studies.budget import budget, tolerance
 from pixiefw.studies.budget.budgets import evaluate
+from pixiefw.studies.budget.lanes import side_by_side
 from pixiefw.studies.budget.lines import Goal
 from pixiefw.studies.budget.paired_runs import Resources
+from pixiefw.studies.budget.statistics import Reshaping, Scatter, added_variance
 from pixiefw.studies.budget.summaries import budget_text
 
 BARE = {"foregrounds": {}, "polarized_foregrounds": {}, "minutes": 0, "repeats": 2}
@@ -218,3 +222,36 @@ def test_a_line_takes_scans_until_it_is_precise_or_time_is_up():
     assert hurried.precise.values.tolist() == [False, True]
     assert (found.bias_error < hurried.bias_error)[0, :, :2].all()
     assert (abs(hurried.bias - found.bias) < 3 * hurried.bias_error)[0, :, :2].all()
+
+
+@pytest.mark.parametrize(
+    ("own", "cross", "variance", "most_error"),
+    [(0.5, -0.4, 0.1, 0.03), (1.2, -0.4, 0.05, 0.12), (4.5, -0.05, 0.4, 0.12)],
+    ids=["traded", "traded, with a noisy plane", "a noisy plane"],
+)
+def test_noise_in_the_galactic_plane_is_no_part_of_an_added_error(own, cross, variance, most_error):
+    """Outside the cut the difference has a variance of 0.45; the draws cover the whole ring."""
+    draws = Reshaping(*np.array([[own], [cross], [0.02], [0.02 if own < 1 else own / 4]]))
+    found, error = added_variance(Scatter(np.array([0.45]), 60), np.ones(1), draws)
+    assert found == pytest.approx(variance)
+    assert error < most_error
+
+
+def test_runs_side_by_side_stop_when_one_is_stopped():
+    started = threading.Barrier(2)
+
+    def stopped(advance):
+        started.wait(60)
+        raise KeyboardInterrupt
+
+    def long(advance):
+        started.wait(60)
+        for step in range(6000):
+            time.sleep(0.01)
+            advance(step)
+        finished.append(1)
+
+    finished = []
+    with pytest.raises(KeyboardInterrupt):
+        side_by_side([stopped, long], 2)
+    assert not finished
