@@ -232,7 +232,7 @@ class Job:
             return ring
         warm = self.schedule.is_warm(plan)
         for step in self.corrections:
-            if warm and not (step in self._joint or step.measures_warm_scans):
+            if warm and not step.measures_warm_scans:
                 continue
             if (step in self.late or (own and not step.passes)) if final else step.passes:
                 with blame(step, self.packages, f"in scan {plan.index}"):

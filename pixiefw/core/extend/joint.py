@@ -82,6 +82,7 @@ class JointCorrection(IteratedCorrection):
     symmetries: ClassVar[tuple[Symmetry, ...]] = ("zero_path", "direction", "detectors")
     """Those that the effect breaks: between +z and −z, between forward and reverse strokes, and
     between the detectors. The fit uses each one that any correction names."""
+    measures_warm_scans = True
     fitted_last: ClassVar[bool] = False
     """True for a small effect that is far from linear in its parameters. They are then guessed and
     fitted only once the others have converged, whose large errors would lead them astray."""

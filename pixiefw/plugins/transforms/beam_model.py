@@ -20,7 +20,6 @@ from pixiefw.plugins.transforms.beam_terms import (
 )
 from pixiefw.plugins.transforms.ring_filter import Moment, RingFilter, RingSky, to_points
 
-ARCSEC_RAD = np.pi / 648_000
 _MOST_MODES = 192
 _NARROW, _WIDE = (8, 6), (16, 12)
 """Core and margin of the windows, in rings. A zero of the tophat's window needs the wide one."""

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from pydantic import Field
-from scipy import ndimage
+from scipy import constants, ndimage
 
 from pixiefw.api import (
     PORTS,
@@ -27,7 +27,7 @@ from pixiefw.api import (
     Stage,
     calibrator_scans,
 )
-from pixiefw.plugins.transforms.beam_model import ARCSEC_RAD, BeamModel
+from pixiefw.plugins.transforms.beam_model import BeamModel
 from pixiefw.plugins.transforms.beam_sky import compress
 from pixiefw.plugins.transforms.beam_terms import OFFSET, POLARIZED, SHAPE, SIDELOBE_MOMENTS
 from pixiefw.plugins.transforms.ring_filter import to_points, turn_signs
@@ -127,7 +127,13 @@ class BeamOffsetFit(IteratedCorrection):
             found.coords["direction"] = ["x", "midline"]
         value, error = model.offset_rad
         found.update(
-            _stored("offset_arcsec", "axis", value / ARCSEC_RAD, error / ARCSEC_RAD, "arcsec")
+            _stored(
+                "offset_arcsec",
+                "axis",
+                value / constants.arcsec,
+                error / constants.arcsec,
+                "arcsec",
+            )
         )
         groups = model.offset_terms, model.shape_terms, model.polarized_terms
         for (name, (stokes, _)), terms in zip(_GROUPS.items(), groups, strict=True):
@@ -173,7 +179,7 @@ def _models(
     mission, plan = ring.setup.mission, ring.plan
     turns, place = divmod(plan.index, mission.scans_per_orbit // 2)
     row = np.searchsorted(np.asarray(fit["_places"]), place)
-    offset_rad = np.asarray(fit["offset_arcsec"]) @ [1, 1j] * ARCSEC_RAD
+    offset_rad = np.asarray(fit["offset_arcsec"]) @ [1, 1j] * constants.arcsec
     ellipticity = np.asarray(fit["ellipticity"]) @ [1, 1j] if "_shape" in fit else 0 * offset_rad
     is_open = np.array([port in plan.sky_ports for port in PORTS])
     signs = {"I": is_open * [plan.sky_sign, -plan.sky_sign], "Q": is_open}
