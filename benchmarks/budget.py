@@ -214,7 +214,7 @@ options[preset].add_argument("--workers", default="2")
 options[preset].add_argument("--flight", nargs=2, type=Path, metavar=("RUN", "PERFECT"))
 options[seeds].add_argument("-o", "--out", type=Path)
 options[seeds].add_argument("--seeds", type=int, default=20)
-options[seeds].add_argument("--repeats", type=int, default=3)
+options[seeds].add_argument("--repeats", type=int, default=5)
 options[fits].add_argument(
     "--effect", nargs="+", default=["gain_drift", "thermometry", "beam_shape"]
 )

@@ -12,7 +12,7 @@ from pixiefw.core.design.setup import Setup
 from pixiefw.core.design.timeline import stroke_centres
 from pixiefw.core.reduce.measured import outside_galaxy
 
-MOST_SETS = 8
+MOST_SETS = 16
 
 
 def _cycles_on_sky(mission: Mission) -> int:
