@@ -182,7 +182,10 @@ def fits(args):
 
 def _compare(first, second, *titles):
     """Judge whether two budgets agree, within three errors or 0.1σ."""
-    first, second = (b.sel(state="corrected", term=b.kind == "effect") for b in (first, second))
+    first, second = (
+        b.sel(state="corrected", term=b.kind == "effect").reset_coords(drop=True)
+        for b in (first, second)
+    )
     good = []
     for name in ("bias", "added_error"):
         table = xr.Dataset(
@@ -191,7 +194,7 @@ def _compare(first, second, *titles):
                 for n, b in zip("ab", (first, second), strict=True)
                 for end in ("", "_error")
             }
-        ).reset_coords(drop=True)
+        )
         for (term, parameter), row in table.to_dataframe(["term", "parameter"]).iterrows():
             what = (
                 f"{term}, {name} on {parameter}: {row.a:.3g} ± {row.a_error:.2g} with {titles[0]}, "

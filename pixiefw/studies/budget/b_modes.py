@@ -114,26 +114,33 @@ class BModes:
         variance_error = np.hypot(variance_error, share * np.hypot(rest.error, shot_noise.error))
         variance_error += (most / share - 1) * variance
 
-        total = even[:, 0].sum(axis=1)[:, 1]
-        signal, modes = repeats * self._power(total.mean(axis=0)), 2 * rings.count
-        found = bool((abs(fixed) > self._rounding).any())
+        seen = [repeats == 1 or self._stands_out(fit) for fit in even.swapaxes(0, 1)]
+        found = seen[0] and bool((abs(fixed) > self._rounding).any())
         if repeats == 1:  # one pair cannot tell the coherent part from noise that it leaves
             noise = np.maximum(self._with_error(abs(fixed)), abs(self._with_bias(fixed)))
         else:
-            scatter = self._power(total - total.mean(axis=0)) / (repeats - 1)
-            found &= statistics.exceeds(signal, modes, scatter, modes * (repeats - 1))
             # The variance of a cross-spectrum of K maps, each with noise N, over ν modes.
             own, count = abs(left), repeats * self._modes(rings.count)
             alone = 2 * own**2 / ((repeats - 1) * count)
             clear = np.maximum(abs(fixed) - np.sqrt(alone), 0)
             noise = self._with_error(np.sqrt(alone + 4 * clear * own / count))
-        error = self._error(noise, even, rings, fixed, coverage) + self._with_error(self._rounding)
+        # Where the rings show no coherent power, the choice of them adds no error to the noise.
+        coherent = self._with_bias(fixed)
+        shown = np.c_[seen] | (abs(coherent) > 2 * noise)
+        error = np.where(shown, self._error(noise, even, rings, fixed, coverage), noise)
+        error += self._with_error(self._rounding)
         weights = self.bands.modes[: self.bands.shown]
         kind = statistics.behaviour(found * abs(fixed[0]) @ weights, variance[0] @ weights)
         if found and repeats == 1 and kind != "integrates down":
             kind = "undecided"
-        coherent = self._with_bias(fixed)
         return Parts(coherent, error, noise, variance, variance_error, found, kind, residual.of_fit)
+
+    def _stands_out(self, alm: Complexes) -> bool:
+        """Return whether the repeats of (repeat, set, E B, coefficient) share any B modes."""
+        total, repeats, modes = alm.sum(axis=1)[:, 1], len(alm), 2 * alm.shape[1]
+        signal = repeats * self._power(total.mean(axis=0))
+        scatter = self._power(total - total.mean(axis=0)) / (repeats - 1)
+        return statistics.exceeds(signal, modes, scatter, modes * (repeats - 1))
 
     def _with_bias(self, power: Floats) -> Floats:
         bias = np.sum(power * self._slopes, axis=-1, keepdims=True)

@@ -11,7 +11,7 @@ from pixiefw.core.base.arrays import Floats
 
 CHANCE = 0.01
 """A coherent part counts if noise would mimic it less often than this."""
-_ONE_SIGMA, _TWO_SIGMA = special.ndtr([1, 2])
+_SURE = special.ndtr(2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +45,7 @@ class Scatter(NamedTuple):
 
     @property
     def error(self) -> Floats:
-        """The way to the upper end of its 68% interval."""
+        """What the variance gains when its root grows by one error."""
         return np.asarray(self.variance * (variance_reach(self.freedom) - 1))
 
 
@@ -101,12 +101,13 @@ def exceeds(
 
 def widened(error: Floats, freedom: Floats | float) -> Floats:
     """Return the error of which two span the 95% interval, given one that was itself measured."""
-    return np.asarray(error * special.stdtrit(freedom, _TWO_SIGMA) / 2)
+    return np.asarray(error * special.stdtrit(freedom, _SURE) / 2)
 
 
 def variance_reach(freedom: Floats | float) -> Floats:
-    """Return the upper end of the 68% interval of a variance, over its measured value."""
-    return np.asarray(freedom / special.chdtri(freedom, _ONE_SIGMA))
+    """Return (1 + e)², where four times the error e of a measured rms of 1 spans its 95% range."""
+    most, least = (np.sqrt(freedom / special.chdtri(freedom, p)) for p in (_SURE, 1 - _SURE))
+    return np.asarray((1 + (most - least) / 4) ** 2)
 
 
 def with_sampling(noise: Floats, without_each: Floats, unseen: float, order: int = 1) -> Floats:
