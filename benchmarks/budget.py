@@ -7,7 +7,8 @@
 
 `preset` times a preset and judges each line. A budget that OUT already holds is judged without
 being run again. RUN and PERFECT hold the estimates of `flight`, with and without its effects.
-`seeds` compares the scatter of a small budget over seeds with its errors. `scaling` compares a few
+`seeds` compares a small budget's errors with its scatter over seeds, which for a bias is about the
+true value. `scaling` compares a few
 scans with a whole mission. `fits` compares `budget.fits = "own"` with "all" on the preset `quick`.
 The exit status is 1 if a target is missed.
 """
@@ -134,21 +135,28 @@ def _agrees(found, together, name, *folders):
 def seeds(args):
     effects = [{"type": "one_over_f"}, {"type": "cosmic_ray", "rate_hz": 0.2}, Patchy()]
     mission = {"mission.orbit_days": 2048 * SCAN_DAYS, "mission.days": 1024 * SCAN_DAYS}
-    found = pixiefw.sweep(
-        SMALL | {"effects": effects},
-        {"seed": range(args.seeds)},
-        args.out,
-        overrides=mission | {"budget.repeats": args.repeats},
-        workers=1,
-    ).sel(state="corrected")
+    if args.out and (args.out / "results.zarr").exists():
+        found = pixiefw.open_results(args.out)["sweep"].to_dataset().load()
+    else:
+        config, repeats = SMALL | {"effects": effects}, {"budget.repeats": args.repeats}
+        vary = {"seed": range(args.seeds)}
+        found = pixiefw.sweep(config, vary, args.out, overrides=mission | repeats, workers=1)
+    found = found.sel(state="corrected")
+    # The true bias of the hits is zero, and that of the bump is the one in all the rings.
+    every = {"mission.orbit_days": 2048 * SCAN_DAYS, "mission.scans": 1024, "budget.repeats": 1}
+    whole = pixiefw.budget(SMALL | {"effects": [Patchy()]}, overrides=every, workers=1)
+    bump = whole.bias.sel(state="corrected", term="patchy", drop=True)
+    centres = {"bias": bump * (found.term == "patchy")}
+    centres["added_error"] = found.added_error.mean("seed")
     good = []
     # Gaussian noise cancels exactly in a bias, and a fixed signal adds no error.
     for name, terms in (
         ("bias", ["cosmic_ray", "patchy"]),
         ("added_error", ["cosmic_ray", "one_over_f"]),
     ):
-        value, error = (found[key].sel(term=terms) / found.sigma for key in (name, f"{name}_error"))
-        ratios = value.std("seed", ddof=1) / (error**2).mean("seed") ** 0.5
+        miss, error = found[name] - centres[name], found[f"{name}_error"]
+        count = found.sizes["seed"] - (name == "added_error")
+        ratios = ((miss**2).sum("seed") / count / (error**2).mean("seed")).sel(term=terms) ** 0.5
         for (term, parameter), ratio in ratios.to_series().items():
             what = f"{term}, {name} on {parameter}: scatter over rms error {ratio:.2f}"
             good.append(judge(what, 1 / 1.5 <= ratio <= 1.5))

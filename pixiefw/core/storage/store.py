@@ -11,6 +11,7 @@ from typing import Any
 
 import dask
 import xarray as xr
+import zarr
 from zarr.codecs import BloscCodec
 
 from pixiefw.core.base.errors import ConfigError, Interrupted
@@ -53,8 +54,10 @@ def write(
         with writing(folder / product), ThreadPoolExecutor(workers) as pool:
             with dask.config.set(scheduler="threads", pool=pool):
                 _with_portable_text(tree).to_zarr(
-                    draft, encoding=encoding, zarr_format=3, consolidated=indexed
+                    draft, encoding=encoding, zarr_format=3, consolidated=False
                 )
+            if indexed:  # once, or each new array would read the index of all those before it
+                zarr.consolidate_metadata(draft, zarr_format=3)
             publish(draft, folder / product)
     finally:
         shutil.rmtree(draft, ignore_errors=True)
