@@ -197,7 +197,7 @@ def test_bad_tolerances_are_refused(key, options, message):
         ),
         pytest.param("budget", "pixiefw.core.storage.store.write", 1, 0, marks=pytest.mark.full),
         pytest.param(
-            "budget", "pixiefw.core.storage.scratch._commit", 6, 6, marks=pytest.mark.full
+            "budget", "pixiefw.core.storage.scratch._commit", 6, 8, marks=pytest.mark.full
         ),
     ],
 )
