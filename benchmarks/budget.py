@@ -8,9 +8,8 @@
 `preset` times a preset and judges each line. A budget that OUT already holds is judged without
 being run again. RUN and PERFECT hold the estimates of `flight`, with and without its effects.
 `seeds` compares a small budget's errors with its scatter over seeds, which for a bias is about the
-true value. `scaling` compares a few
-scans with a whole mission. `fits` compares `budget.fits = "own"` with "all" on the preset `quick`.
-The exit status is 1 if a target is missed.
+true value. `scaling` compares a few scans with a whole mission. `fits` compares
+`budget.fits = "own"` with "all" on the preset `quick`. The exit status is 1 if a target is missed.
 """
 
 import argparse

@@ -77,7 +77,8 @@ class Sums:
             self.totals[name] = self.totals.get(name, 0) + total
         if binned.records:
             # Each scan makes its names anew, and they would weigh a tenth of its values.
-            self.records.append({sys.intern(k): v for k, v in binned.records.items()})
+            names = (sys.intern(name) if type(name) is str else name for name in binned.records)
+            self.records.append(dict(zip(names, binned.records.values(), strict=True)))
 
     def read(self, name: str, pixels: slice = slice(None), *index: int | slice) -> NDArray[Any]:
         """Return a copy of a map's sums, zero where unseen; `index` picks within each pixel."""

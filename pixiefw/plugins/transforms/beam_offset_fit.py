@@ -126,15 +126,8 @@ class BeamOffsetFit(IteratedCorrection):
             found.update(_stored("ellipticity", "direction", *model.ellipticity, "1"))
             found.coords["direction"] = ["x", "midline"]
         value, error = model.offset_rad
-        found.update(
-            _stored(
-                "offset_arcsec",
-                "axis",
-                value / constants.arcsec,
-                error / constants.arcsec,
-                "arcsec",
-            )
-        )
+        in_arcsec = value / constants.arcsec, error / constants.arcsec
+        found.update(_stored("offset_arcsec", "axis", *in_arcsec, "arcsec"))
         groups = model.offset_terms, model.shape_terms, model.polarized_terms
         for (name, (stokes, _)), terms in zip(_GROUPS.items(), groups, strict=True):
             if terms:
