@@ -7,6 +7,7 @@ stopped series goes on where it was.
 
 import argparse
 import json
+import tempfile
 import time
 import tomllib
 from importlib.resources import files
@@ -159,14 +160,16 @@ def left_over_noise(results, perfect):
     return found
 
 
-def one_seed(seed, scans, coarse, workers, without):
+def one_seed(seed, scans, coarse, workers, without, folder):
+    """Return a seed's figures. The cubes go to a folder, since in memory they take 15 GB."""
     config, truth, curves = blind_config(seed, scans, coarse, without)
     start_s = time.process_time()
-    results = pixiefw.run(config, workers=workers)
+    results = pixiefw.run(config, folder / "flight", workers=workers)
     cpu_s = time.process_time() - start_s
     left = {}
     for title, names in TRUTHS.items():
-        ratios = left_over_noise(results, pixiefw.run(noiseless(config, names), workers=workers))
+        true = pixiefw.run(noiseless(config, names), folder / str(len(names)), workers=workers)
+        ratios = left_over_noise(results, true)
         left |= {f"{name}, {title}": values for name, values in ratios.items()}
     joint = results["fits/joint"]
     tests = pixiefw.jackknife_table(results).to_dict("index") if config["jackknives"] else {}
@@ -213,7 +216,9 @@ if __name__ == "__main__":
         kind = "_without_".join(["coarse" if args.coarse else "full", *args.without])
         path = args.out / f"{kind}_{args.scans}_{seed}.json"
         if not path.exists():
-            found = one_seed(seed, args.scans, args.coarse, args.workers, args.without)
+            with tempfile.TemporaryDirectory(dir=args.out) as folder:
+                choices = args.scans, args.coarse, args.workers, args.without
+                found = one_seed(seed, *choices, Path(folder))
             path.write_text(json.dumps(found))
         runs.append(json.loads(path.read_text()))
     report(runs)
