@@ -187,6 +187,8 @@ def _normal_equations(
     quietest = np.diag(covariance).reshape(means.shape).sum(axis=1).argmin()
     identity = np.eye(len(means))
     differ = np.kron(np.delete(identity - identity[quietest], quietest, 0), np.eye(means.shape[1]))
+    # The sky's mean cancels in them, but its variance leaves rounding errors.
+    covariance += 1e-14 * np.diag(np.diag(covariance))
     root = np.linalg.cholesky(differ @ covariance @ differ.T)
     rows = np.concatenate([columns, means[None], patterns]).reshape(-1, means.size)
     white = np.linalg.solve(root, differ @ rows.T)

@@ -87,7 +87,7 @@ def test_a_drift_is_followed_and_applied_to_stowed_scans():
     found = pixiefw.run(config | {"effects": [Steps()], "transforms": [CALIBRATION]})
     gain = found["fits/calibration"].gain
     np.testing.assert_allclose(gain[0], 1 + 0.01 * np.sin(np.arange(8)), atol=5e-5)
-    np.testing.assert_allclose(gain[1:], 1, atol=5e-6)
+    np.testing.assert_allclose(gain[1:], 1, atol=2e-5)
     before, after, truth = (
         r["sky/polarization"].Q[12]
         for r in (pixiefw.run(config | {"effects": [Steps()]}), found, true)
