@@ -26,6 +26,7 @@ from pixiefw.api import (
     channel_weights,
     fit_with_sky,
     noise_variance,
+    reduced_frequency,
 )
 
 _SKY_CHANNELS = 20
@@ -38,14 +39,14 @@ _DETECTED_CHANCE = 1e-3
 class ThermalRegression(Regression):
     """Fits one coupling spectrum to each surface's thermometer, and removes it (§3.1.2).
 
-        A − B  =  ± sky + Σ_surfaces c(ν) · (T − 2.725 K)
+        A − B  =  ± sky + Σ_surfaces c(ν) · [ΔT + ΔT² B″/2B′],      ΔT = T − 2.725 K
 
     The data are the mean spectra of half scans, between which the setpoints change. The
     sky is fitted with them, as a smooth function of longitude. Where rings are retraced,
     or the calibrator is stowed, it drops out exactly. Otherwise it adds to the errors,
     most of all in a thinned run. Unfringed light has no spectrum, and is not removed.
-    Nor is the part of the glow that is quadratic in T, 0.3% of it at 5 mK; where that is
-    constant, the calibrator's swap cancels it.
+    The term in ΔT² follows from the Planck curve B. It is 0.3% of the glow at 5 mK, but it does
+    not change with the setpoints, and `calibration` would take it for unequal sides.
 
     No surface glows more than a blackbody, so where the error of c exceeds ∂B/∂T the coupling
     is shrunk to zero. With `spectral_terms`, c is ∂B/∂T times a polynomial in √ν, fitted to
@@ -116,7 +117,7 @@ class ThermalRegression(Regression):
             "spectra": halves @ ring.moment(0, weights)[0].real,
             "variance": noise_variance(ring.noise_draws(weights.mean(1))).real,
             "share": np.square(halves).sum(axis=1),
-            "templates_k": halves @ self.templates(ring),
+            "templates_k": halves @ self._excursions(ring, 1),
         }
 
     def solve(
@@ -137,7 +138,7 @@ class ThermalRegression(Regression):
             found = fit_with_sky(meridians, design, spectra, variance)
             coupling, error, noise_error = (values[:count] for values in found[:3])
             if fit is not None and (old := self.fitted_coupling(fit, setup, mode)) is not None:
-                coupling = coupling + old
+                coupling = coupling + old[:count]
             excursion_k = np.sqrt(np.mean(templates_k**2, axis=0))[:, None]
             variables = {
                 "coupling": (coupling, "Jy/sr/K"),
@@ -181,12 +182,26 @@ class ThermalRegression(Regression):
         )
 
     def templates(self, ring: Ring) -> Floats:
-        """Return (spin, surface) excursions, signed and smoothed as the spectra are."""
+        """Return each surface's ΔT and then each one's ΔT², as (spin, template)."""
+        return np.hstack([self._excursions(ring, power) for power in (1, 2)])
+
+    def fitted_coupling(self, fit: Fit, setup: Setup, mode: Mode) -> Floats | None:
+        """Return the couplings of ΔT, and then those of ΔT²."""
+        if (coupling := super().fitted_coupling(fit, setup, mode)) is None:
+            return None
+        x = reduced_frequency(np.maximum(setup.frequency_ghz(mode), 1.0))
+        bend_per_k = (x / np.tanh(x / 2) - 2) / (2 * REFERENCE_K)
+        # No swap cancels what is behind the calibrator, so its errors would reach the sky's mean.
+        swapped = [[name not in self.behind_calibrator] for name in self._surfaces(setup, mode)]
+        return np.vstack([coupling, coupling * bend_per_k * swapped])
+
+    def _excursions(self, ring: Ring, power: int) -> Floats:
+        """Return a power of ΔT as (spin, surface), signed and smoothed as the spectra are."""
         housekeeping = ring.observation.housekeeping
         names = self._surfaces(ring.setup, ring.plan.mode)
         readings_k = np.array([housekeeping[f"{name}_k"] for name in names]) - REFERENCE_K
         by_stroke_k = readings_k @ np.full(readings_k.shape[2], 1 / readings_k.shape[2])
-        return ring.smooth(by_stroke_k.T) * self._signs(ring.setup, ring.plan)
+        return ring.smooth(by_stroke_k.T**power) * self._signs(ring.setup, ring.plan)
 
 
 def _limit_to_blackbody(dataset: xr.Dataset, channels: Channels) -> None:

@@ -214,3 +214,15 @@ def test_the_detectors_floor_is_the_noise_of_the_whole_sky():
 def test_what_cannot_work_is_refused(changes, message):
     with pytest.raises(pixiefw.ConfigError, match=message):
         pixiefw.run(tiny(**changes))
+
+
+def test_the_glow_that_is_quadratic_in_the_temperature_is_removed_too():
+    config = year(effects=[GLOW[1]], source=NO_SKY)
+    config["mission"] |= {"mode": "polarization"}
+    constant = ref.channels(lambda g: 0.003 * (warm(g) + ref.planck(g, 2.72) - ref.planck(g)) / 2)
+    before, after = (
+        pixiefw.run(config | {"transforms": fits})["sky/polarization"].I[4:10].mean("pixel")
+        for fits in ([], [REGRESSION])
+    )
+    assert before.max() == pytest.approx(constant.max(), rel=0.5)
+    assert abs(after).max() < 0.01 * constant.max()
