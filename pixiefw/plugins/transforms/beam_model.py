@@ -10,6 +10,7 @@ from pixiefw.api import PORTS, Complexes, Floats, Measurement, ScanPlan, Setup
 from pixiefw.plugins.transforms.beam_regression import patches, regress
 from pixiefw.plugins.transforms.beam_sidelobe import SidelobeFit, covers_the_sky
 from pixiefw.plugins.transforms.beam_sky import MeasuredSky, power_spectrum
+from pixiefw.plugins.transforms.beam_spill import fine_gradient
 from pixiefw.plugins.transforms.beam_terms import (
     OFFSET,
     POLARIZED,
@@ -68,6 +69,15 @@ class BeamModel:
         self.ellipticity: Estimate = np.zeros(2, complex), np.zeros(2)
         self.shape_terms: Templates = {}
         self.polarized_terms: Templates = {}
+
+    def fine_gradient(self) -> NDArray[np.complex64]:
+        """Return the gradient on scales finer than a spin, which `beam_spill` describes."""
+        first = self._sky.modes(1, self._spins // 2)
+        leak = self._leak(OFFSET, self.offset_terms, "ζ")
+        first[..., : leak.shape[-1]] -= leak
+        cold = self._sky.cold
+        found = fine_gradient(self._mission, self._indices[cold], self.places, first[cold])
+        return found.astype(np.complex64)
 
     def fit_ellipticity(self, count: int) -> None:
         """Fit the ellipticities, and predict the terms in `SHAPE` and in `POLARIZED`.

@@ -29,6 +29,7 @@ from pixiefw.api import (
 )
 from pixiefw.plugins.transforms.beam_model import BeamModel
 from pixiefw.plugins.transforms.beam_sky import compress
+from pixiefw.plugins.transforms.beam_spill import folded
 from pixiefw.plugins.transforms.beam_terms import OFFSET, POLARIZED, SHAPE, SIDELOBE_MOMENTS
 from pixiefw.plugins.transforms.ring_filter import to_points, turn_signs
 
@@ -45,7 +46,8 @@ class BeamOffsetFit(IteratedCorrection):
     the sky's derivatives on every ring from the rings near it, in up to six spectral shapes. The
     terms of first and second order in the offset are then taken from moments 0, 1 and 2 of all
     scans. That holds while the offset is small against the beam, so offsets over a tenth of its
-    diameter are refused. Scales finer than a spin are not corrected.
+    diameter are refused. What the offset brings into moment 0 from scales finer than a spin is
+    removed too.
 
     With `ellipticity`, moment 2 gives each side's ellipticity too. What the two errors make of I,
     Q and U is then taken from moments 0 to 4, on the scales that the null tests see. With
@@ -132,12 +134,13 @@ class BeamOffsetFit(IteratedCorrection):
         for (name, (stokes, _)), terms in zip(_GROUPS.items(), groups, strict=True):
             if terms:
                 dims = (f"{name}_term", "_place", f"_{stokes}", "_wave", f"{name}_mode")
-                found[name] = dims, np.array(list(terms.values()))
+                found[name] = dims, np.array(list(terms.values()), np.complex64)
         if self.sidelobes:
             lobes = model.fit_sidelobes(self._modes(setup))
             found["sidelobes_removed"] = lobes is not None
             if lobes is not None:
                 found["_lobes"] = ("side", "_n", "_place", "_I", "_wave", "_mode"), lobes
+        found["_fine"] = ("_place", "_I", "_wave", "_fine_mode"), model.fine_gradient()
         found["_places"] = "_place", model.places
         for stokes, shapes in model.shapes.items():
             found[f"_{stokes}_shapes"] = (f"_{stokes}", "_channel"), shapes
@@ -176,6 +179,10 @@ def _models(
     ellipticity = np.asarray(fit["ellipticity"]) @ [1, 1j] if "_shape" in fit else 0 * offset_rad
     is_open = np.array([port in plan.sky_ports for port in PORTS])
     signs = {"I": is_open * [plan.sky_sign, -plan.sky_sign], "Q": is_open}
+    # This term is of first order in the map, so an offset that may be noise would spoil that.
+    clear = abs(offset_rad) > 3 * np.asarray(fit["offset_arcsec_error"])[:, 0] * constants.arcsec
+    fine = turn_signs(1, turns)[:, None] * np.asarray(fit["_fine"])[row]
+    sums = {("I", 0): folded(signs["I"] @ (clear * offset_rad) * fine, plan.spin_direction)}
     parts: list[tuple[str, int, Complexes]] = []
     for name in (name for name in _GROUPS if name in fit):
         stokes, terms = _GROUPS[name]
@@ -185,7 +192,6 @@ def _models(
     if "_lobes" in fit:
         lobes = np.tensordot(signs["I"], np.asarray(fit["_lobes"])[:, :, row], 1)
         parts += [("I", n, modes) for n, modes in zip(SIDELOBE_MOMENTS, lobes, strict=True)]
-    sums: dict[tuple[str, int], Complexes] = {}
     for stokes, m, modes in parts:
         total = sums.setdefault((stokes, m), np.zeros(modes.shape, complex))
         total[..., : modes.shape[-1]] += turn_signs(m, turns)[:, None] * modes

@@ -22,6 +22,8 @@ _FIRST_CHANNEL = 2
 """Channel 1 holds the drift of the total power."""
 _BRIGHT = 10.0
 """A shape is kept if its variance around the rings is this many times that of the noise."""
+_WARM_DRIFT = 10.0
+"""Raises a warm scan's noise. The gain's drift times the calibrator is slower than the draws."""
 _SKY = {"I": "I0", "Q": "Q2"}
 _MEDIAN_SQUARE = 0.455
 """Of a normal variable with unit variance."""
@@ -89,6 +91,7 @@ class MeasuredSky:
         # The shapes are scaled to the usual noise, so this limit holds only if there is none.
         self.noise: Floats = np.maximum(np.median(draws**2, axis=1) / _MEDIAN_SQUARE, 0.5)
         """The variance of one spin of moment 0, in each scan."""
+        self.noise[~self.cold] *= _WARM_DRIFT
 
     def modes(self, n: int, count: int) -> Complexes:
         """Return moment n as (scan, shape, cos or sin, k)."""

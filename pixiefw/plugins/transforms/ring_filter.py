@@ -33,8 +33,9 @@ from scipy import linalg, special
 from pixiefw.api import Complexes, Floats, Ints, Mission
 
 _CLASSES = tuple(product((0, 1), (0, 1)))
-_MEAN = 1e3
-"""The noise of a ring's mean over that of its other modes. It holds the calibrator's errors."""
+_MEAN = 1e7
+"""The noise of a ring's mean over that of its other modes. It holds the calibrator's errors, and
+is hardly needed, since all rings must agree at the poles."""
 _SPILL = 3e-4
 """The noise of mode k of moment 0, over the sky's variance at ℓ = spins − k. A beam's offset puts
 a little of that multipole into moment 1, which reaches this far."""

@@ -149,3 +149,34 @@ def test_the_ellipticity_needs_four_detectors():
     config = tiny(transforms=[FIT]) | {"instrument": {"detectors": ["Lx"]}, "mission": mission(8)}
     with pytest.raises(ConfigError, match="need all four detectors"):
         pixiefw.run(config)
+
+
+@pytest.mark.parametrize(
+    ("scans", "spins", "left"), [(24, 64, 0.35), (288, 64, 0.2), (24, 32, 1.01)]
+)
+def test_scales_finer_than_a_spin_are_kept_out_of_the_map(scans, spins, left):
+    """288 scans retrace their rings and reverse the spin. 32 spins cannot measure the offset."""
+    orbit = {"spins_per_scan": spins, "orbit_days": 256 * spins * 48 / 86_400}
+    config = tiny(
+        source={"lmax": spins - 1, "components": [{"type": "dust"}]},
+        instrument={"beam_diameter_deg": 15},
+        mission=mission(scans, **orbit),
+        map={"nside": 8},
+    )
+    fit = {"type": "beam_offset_fit", "iterations": 1}
+    true, before, after = (
+        pixiefw.run(config | {"effects": effects, "transforms": fits})["sky/distortion"].I[20]
+        for effects, fits in (([], []), ([OFFSET], []), ([OFFSET], [fit]))
+    )
+    assert (after - true).std() < left * (before - true).std()
+
+
+def test_an_error_of_the_warm_calibrator_is_not_taken_for_sky():
+    fit = FIT | {"ellipticity": False}
+    right, wrong = (
+        fly([OFFSET, {"type": "thermometry", "offset_k": error_k}], fit, warm_calibrator_k=[5.0])
+        for error_k in (0, 3e-4)
+    )
+    assert rms(null(wrong, "I cos 1γ", "polarization")) < 1.5 * rms(
+        null(right, "I cos 1γ", "polarization")
+    )
