@@ -24,8 +24,8 @@ _DECAYS_IN_STROKES = (1 / 160, 1 / 80, 1 / 40, 1 / 20, 1 / 10)
 _DETECTED_CHI2 = 50.0
 _FADING, _DECAYED = 11, 13
 """Decay times between which the correction fades out. A sudden end would trap the fit."""
-_REACH, _KAISER_BETA = 8, 8.0
-"""The interpolating sinc's half width in samples, and its taper. They give 1e-4 to 0.65 Nyquist."""
+_REACH, _KAISER_BETA = 10, 10.0
+"""The interpolating sinc's half width in samples, and its taper. They give 1e-5 to 0.65 Nyquist."""
 _LEAST_SHIFT, _LARGEST_SHIFT = 0.005, 8.0
 """In samples: what the search can trust, and what can be corrected."""
 _SLOPE_TAPS = 4

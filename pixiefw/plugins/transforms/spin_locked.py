@@ -33,7 +33,8 @@ class SpinLocked(Correction):
     all detectors share, over their load, is taken as the gain g. What is left in each detector
     is subtracted as c. It is not taken as a gain, because it also holds the sky's polarization.
     Pickup that all detectors share is taken for a gain too. That moves a share of the fringes,
-    the pickup over the load, into the harmonic m, and does not reach I, Q or U.
+    the pickup over the load, into the harmonic m, and does not reach I, Q or U. It waits for
+    `nonlinearity_fit`, which needs the polarized load that c takes away.
 
     `fits/spin_locked` holds the mission's mean `gain` on (harmonic, phase) and `pickup_w` on
     (detector, harmonic, phase), each with the `_error` that the scans' scatter gives.
@@ -41,6 +42,7 @@ class SpinLocked(Correction):
 
     name = "spin_locked"
     undoes = Stage.NOISE
+    follows = ("nonlinearity_fit",)
     removes = ("periodic", "solar_heating", "spin_gain")
 
     harmonics: tuple[PositiveInt, ...] = Field(

@@ -137,3 +137,30 @@ def test_cleaning_waits_for_the_jitter_correction_and_leaves_no_mean_in_the_frin
     # The decay time is that of the hits as they were read out, whatever the detectors' lags.
     found = cleaning.solve({hit.plan: {"notes": hit.notes[cleaning.key]}}, hit.setup, None)
     np.testing.assert_allclose(found.tau_s, 0.007, rtol=0.05)
+
+
+def test_the_polarized_load_is_still_there_when_the_nonlinearity_is_undone():
+    """Without it, each detector's gain would be wrong at twice the spin, and I would leak to Q."""
+    config = tiny(**LINES, mission={"mode": "distortion"})
+    bend = {"effects": [{"type": "nonlinearity", "coefficient": -0.01}]}
+    steps = [{"type": "spin_locked"}, {"type": "nonlinearity_fit", "iterations": 3}]
+    true, before, after = (
+        pixiefw.run(config | changes)["sky/distortion"].Q[10:60]
+        for changes in (
+            {"transforms": steps[:1]},
+            bend | {"transforms": steps[:1]},
+            bend | {"transforms": steps},
+        )
+    )
+    assert abs(after - true).max() < 1e-3 * abs(before - true).max()
+
+
+def test_the_interpolation_does_not_bias_the_ringing_at_the_precision_of_a_mission():
+    config = tiny(
+        mission={"scans": 4, "mode": "distortion", "spins_per_scan": 8},
+        source={"components": [{"type": name} for name in ("cii", "co", "dust")], "lmax": 2},
+        effects=[{"type": "mirror_transient"}, WHITE | {"nep_w_rthz": 1e-20}],
+        transforms=[{"type": "transient_fit"}],
+    )
+    fit = pixiefw.run(config | {"instrument": {}})["fits/transient_fit"]
+    assert [fit.amplitude_um, fit.decay_s] == pytest.approx([10, 0.1], rel=7e-5)
