@@ -7,9 +7,11 @@ import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
+import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
 from pixiefw.core.base.errors import ConfigError, Interrupted
@@ -37,15 +39,25 @@ class _State:
     measured: Measurements = field(default_factory=dict)
     sums: dict[str, dict[str, Sums]] = field(default_factory=dict)
     gaps: dict[int, Gaps] = field(default_factory=dict)
+    records: list[NDArray[np.uint8]] = field(default_factory=list)
+    """Those of each batch, pickled. As a million small arrays they would slow every checkpoint."""
 
     def add(self, batch: Sequence[int], partial: Partial) -> None:
         for group, key, binned in partial.binned:
             if key not in self.sums.setdefault(group, {}):
                 self.sums[group][key] = Sums(binned)
-            self.sums[group][key].add(binned)
+            self.sums[group][key].add(replace(binned, records={}))
+        if records := [(g, key, b.records) for g, key, b in partial.binned if b.records]:
+            self.records.append(np.frombuffer(pickle.dumps(records), np.uint8))
         add_measurements(self.measured, partial.measured)
         self.gaps |= partial.gaps
         self.scans += len(batch)
+
+    def unpack_records(self) -> None:
+        """Hand the records to their sums, after the last batch."""
+        while self.records:
+            for group, key, records in pickle.loads(self.records.pop(0).data):
+                self.sums[group][key].records.append(records)
 
 
 class _Progress:
@@ -126,6 +138,7 @@ def simulate(
             fits = pickle.loads(pickle.dumps(job.solve(state.measured, state.fits)))
             progress.state = _State(state.passes + 1, fits=fits)
     job.setup.pool.clear()
+    state.unpack_records()
     with threadpool_limits(1):
         fits = job.conclude(state.measured, state.fits)
         job.subtract_late(state.sums, state.fits, fits)

@@ -1,6 +1,5 @@
 """Sums over scans, by pixel and overall."""
 
-import sys
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -76,9 +75,7 @@ class Sums:
         for name, total in binned.totals.items():
             self.totals[name] = self.totals.get(name, 0) + total
         if binned.records:
-            # Each scan makes its names anew, and they would weigh a tenth of its values.
-            names = (sys.intern(name) if type(name) is str else name for name in binned.records)
-            self.records.append(dict(zip(names, binned.records.values(), strict=True)))
+            self.records.append(binned.records)
 
     def read(self, name: str, pixels: slice = slice(None), *index: int | slice) -> NDArray[Any]:
         """Return a copy of a map's sums, zero where unseen; `index` picks within each pixel."""
