@@ -154,7 +154,7 @@ class Job:
         for step, key, mode in product(self.late, fits, self.setup.mission.modes):
             if key[1] == step.key:
                 new, old = (
-                    None if fit is None else step.fitted_coupling(fit, self.setup, mode)
+                    None if fit is None else step._all_couplings(fit, self.setup, mode)
                     for fit in (fits[key], applied.get(key))
                 )
                 for total in (total for group in sums.values() for total in group.values()):
@@ -265,7 +265,7 @@ class Job:
         for step in self.late if final else ():
             with blame(step, self.packages, when):
                 key = _template_key(variant, step.key, ring.plan.mode)
-                ring.late_templates[key] = np.ascontiguousarray(step.templates(ring))
+                ring.late_templates[key] = np.ascontiguousarray(step._all_templates(ring))
         return ring
 
 

@@ -40,7 +40,7 @@ class _State:
     sums: dict[str, dict[str, Sums]] = field(default_factory=dict)
     gaps: dict[int, Gaps] = field(default_factory=dict)
     records: list[NDArray[np.uint8]] = field(default_factory=list)
-    """Those of each batch, pickled. As a million small arrays they would slow every checkpoint."""
+    """Those of each batch, pickled. As countless small arrays they would slow every checkpoint."""
 
     def add(self, batch: Sequence[int], partial: Partial) -> None:
         for group, key, binned in partial.binned:

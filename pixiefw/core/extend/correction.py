@@ -142,6 +142,13 @@ class Regression(Correction):
     def correct_ring(self, ring: Ring, fit: Fit | None) -> None:
         """Subtract the fitted templates."""
         if fit is not None:
-            coupling = self.fitted_coupling(fit, ring.setup, ring.plan.mode)
+            coupling = self._all_couplings(fit, ring.setup, ring.plan.mode)
             if coupling is not None:
-                ring.subtract(0, ring.intensity_sign, self.templates(ring) @ coupling)
+                ring.subtract(0, ring.intensity_sign, self._all_templates(ring) @ coupling)
+
+    def _all_templates(self, ring: Ring) -> Floats:
+        """Return the templates, and any further ones whose couplings follow from theirs."""
+        return self.templates(ring)
+
+    def _all_couplings(self, fit: Fit, setup: Setup, mode: Mode) -> Floats | None:
+        return self.fitted_coupling(fit, setup, mode)

@@ -117,7 +117,7 @@ class ThermalRegression(Regression):
             "spectra": halves @ ring.moment(0, weights)[0].real,
             "variance": noise_variance(ring.noise_draws(weights.mean(1))).real,
             "share": np.square(halves).sum(axis=1),
-            "templates_k": halves @ self._excursions(ring, 1),
+            "templates_k": halves @ self.templates(ring),
         }
 
     def solve(
@@ -138,7 +138,7 @@ class ThermalRegression(Regression):
             found = fit_with_sky(meridians, design, spectra, variance)
             coupling, error, noise_error = (values[:count] for values in found[:3])
             if fit is not None and (old := self.fitted_coupling(fit, setup, mode)) is not None:
-                coupling = coupling + old[:count]
+                coupling = coupling + old
             excursion_k = np.sqrt(np.mean(templates_k**2, axis=0))[:, None]
             variables = {
                 "coupling": (coupling, "Jy/sr/K"),
@@ -182,12 +182,15 @@ class ThermalRegression(Regression):
         )
 
     def templates(self, ring: Ring) -> Floats:
-        """Return each surface's ΔT and then each one's ΔT², as (spin, template)."""
-        return np.hstack([self._excursions(ring, power) for power in (1, 2)])
+        """Return (spin, surface) excursions, signed and smoothed as the spectra are."""
+        return self._excursions(ring, 1)
 
-    def fitted_coupling(self, fit: Fit, setup: Setup, mode: Mode) -> Floats | None:
+    def _all_templates(self, ring: Ring) -> Floats:
+        return np.hstack([self.templates(ring), self._excursions(ring, 2)])
+
+    def _all_couplings(self, fit: Fit, setup: Setup, mode: Mode) -> Floats | None:
         """Return the couplings of ΔT, and then those of ΔT²."""
-        if (coupling := super().fitted_coupling(fit, setup, mode)) is None:
+        if (coupling := self.fitted_coupling(fit, setup, mode)) is None:
             return None
         x = reduced_frequency(np.maximum(setup.frequency_ghz(mode), 1.0))
         bend_per_k = (x / np.tanh(x / 2) - 2) / (2 * REFERENCE_K)
@@ -196,7 +199,6 @@ class ThermalRegression(Regression):
         return np.vstack([coupling, coupling * bend_per_k * swapped])
 
     def _excursions(self, ring: Ring, power: int) -> Floats:
-        """Return a power of ΔT as (spin, surface), signed and smoothed as the spectra are."""
         housekeeping = ring.observation.housekeeping
         names = self._surfaces(ring.setup, ring.plan.mode)
         readings_k = np.array([housekeeping[f"{name}_k"] for name in names]) - REFERENCE_K
