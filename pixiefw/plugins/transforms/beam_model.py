@@ -29,6 +29,8 @@ _SERIES_ERROR = 1e-3
 """The share of a fitted value that the terms which are left out can change."""
 _FITTED_MODES = 64
 """Along a ring, in the fit of the offsets."""
+_SIDELOBE_SHARE = 1 / 6
+"""Of the modes of moment 1: for the true scans, those below 32."""
 
 Templates = dict[str, Complexes]
 """Each term as (place, shape, cos or sin, k)."""
@@ -70,11 +72,18 @@ class BeamModel:
         self.shape_terms: Templates = {}
         self.polarized_terms: Templates = {}
 
-    def fine_gradient(self) -> NDArray[np.complex64]:
-        """Return the gradient on scales finer than a spin, which `beam_spill` describes."""
+    def fine_gradient(self, *, without_sidelobes: bool) -> NDArray[np.complex64]:
+        """Return the gradient on scales finer than a spin, which `beam_spill` describes.
+
+        A sidelobe fills the lowest modes of moment 1, and would be taken for the finest sky. That
+        sky is faint, so those modes can be faded out at little cost.
+        """
         first = self._sky.modes(1, self._spins // 2)
         leak = self._leak(OFFSET, self.offset_terms, "ζ")
         first[..., : leak.shape[-1]] -= leak
+        if without_sidelobes:
+            share = np.linspace(0, 1, first.shape[-1], endpoint=False) / _SIDELOBE_SHARE
+            first *= np.sin(np.pi / 2 * np.minimum(share, 1)) ** 2
         cold = self._sky.cold
         found = fine_gradient(self._mission, self._indices[cold], self.places, first[cold])
         return found.astype(np.complex64)
@@ -158,7 +167,8 @@ class BeamModel:
     def _polarized_terms(self, count: int, inverse: Complexes) -> Templates:
         sky = MeasuredSky(self._scans, "Q")
         self.shapes["Q"] = sky.shapes
-        second, fourth = sky.modes(2, count), sky.modes(4, count) * _each(inverse)
+        top = polar_modes(count, self._spins)
+        second, fourth = sky.modes(2, top), sky.modes(4, top) * _each(inverse)
         noise, found = sky.noise / self._spins, []
         for i in range(len(sky.shapes)):
             data = [second[:, i : i + 1], fourth[:, i : i + 1]]
@@ -182,12 +192,13 @@ class BeamModel:
         power = self._power_spectrum(modes, parts * noise) / parts
         scale = np.clip(abs(inverse), 1 / _MOST_ELLIPTICITY, 1e6)
         windows = Windows(self._radius_rad, power.size - 1, float(np.mean(1 / scale)))
+        top = modes.shape[-1] if polarized else 0
         if polarized:
-            moments = [Moment(n, windows.p(n)) for n in (2, 4)]
+            moments = [Moment(n, windows.p(n), polar_modes=top) for n in (2, 4)]
         else:
             moments = [Moment(0, windows.i(0), real=True), Moment(2, SHAPE["ε"].window(windows))]
         noise = np.array([noise, noise * scale**2 * 2 / parts])
-        sky = RingSky(power, count, polarized=polarized)
+        sky = RingSky(power, count, polarized=polarized, polar_modes=top)
         return RingFilter(sky, self._mission, self._indices, moments, noise, *size), windows
 
     def _power_spectrum(self, modes: Complexes, noise: Floats) -> Floats:
@@ -220,6 +231,11 @@ class BeamModel:
         if not np.isfinite(error).all():
             raise ValueError("the sky has no gradient to fit the beams against")
         return value.copy(), np.hypot(error.real, _SERIES_ERROR * abs(value))
+
+
+def polar_modes(count: int, spins: int) -> int:
+    """Return how many modes of Q and U are read near the poles, to predict `count` of them."""
+    return min(3 * count, spins // 2, _MOST_MODES)
 
 
 def _predict(

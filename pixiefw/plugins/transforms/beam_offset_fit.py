@@ -27,7 +27,7 @@ from pixiefw.api import (
     Stage,
     calibrator_scans,
 )
-from pixiefw.plugins.transforms.beam_model import BeamModel
+from pixiefw.plugins.transforms.beam_model import BeamModel, polar_modes
 from pixiefw.plugins.transforms.beam_sky import compress
 from pixiefw.plugins.transforms.beam_spill import folded
 from pixiefw.plugins.transforms.beam_terms import OFFSET, POLARIZED, SHAPE, SIDELOBE_MOMENTS
@@ -108,11 +108,13 @@ class BeamOffsetFit(IteratedCorrection):
         # Only this demodulation gives the moments the same spectral shapes, lines included.
         exact = ring.exact()
         moments["I1"] = exact.moment(1, weights).real
+        count = self._modes(ring.setup)
+        modes = {"I": count, "Q": polar_modes(count, ring.setup.mission.spins_per_scan)}
         wanted = [("I", m) for m in SIDELOBE_MOMENTS[1:]] if self.sidelobes else []
         for stokes, m in sorted({*wanted, *[("I", 2), ("Q", 2), ("Q", 4)] * self.ellipticity}):
             # Unequal weights would mix I and Q.
             equal = _signs(ring, stokes) / 4
-            moments[f"{stokes}{m}"] = exact.moment(m, equal, 2 * self._modes(ring.setup)).real
+            moments[f"{stokes}{m}"] = exact.moment(m, equal, 2 * modes[stokes]).real
         for stokes, m, model in _models(ring, fit, {k: v.shape[1] for k, v in moments.items()}):
             moments[f"{stokes}{m}"] = moments[f"{stokes}{m}"] + model
         return compress(ring, moments)
@@ -140,7 +142,8 @@ class BeamOffsetFit(IteratedCorrection):
             found["sidelobes_removed"] = lobes is not None
             if lobes is not None:
                 found["_lobes"] = ("side", "_n", "_place", "_I", "_wave", "_mode"), lobes
-        found["_fine"] = ("_place", "_I", "_wave", "_fine_mode"), model.fine_gradient()
+        fine = model.fine_gradient(without_sidelobes=self.sidelobes)
+        found["_fine"] = ("_place", "_I", "_wave", "_fine_mode"), fine
         found["_places"] = "_place", model.places
         for stokes, shapes in model.shapes.items():
             found[f"_{stokes}_shapes"] = (f"_{stokes}", "_channel"), shapes

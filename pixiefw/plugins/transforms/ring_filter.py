@@ -19,10 +19,14 @@ gradients would not converge. Two things make a direct solution cheap.
    gives cos kα if p + n is even and sin kα if it is odd. Of those it has the real part for k ≡ q
    and the imaginary part for the other k. Intensity then has only ℓ ≡ q. Polarization is the
    complex field E + iB, and has every ℓ.
+
+All rings cross the same sky at the poles, so there the error of a prediction does not average down
+as the noise does. Finer modes lower it. Only the few sums of them that lie near the poles are
+read (Slepian functions), so the matrix hardly grows.
 """
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import product
 from typing import NamedTuple
 
@@ -41,6 +45,8 @@ _SPILL = 3e-4
 a little of that multipole into moment 1, which reaches this far."""
 _FLOOR = 1e-12
 """The least noise, as a share of the sky's variance. It keeps the matrix positive definite."""
+_CAP_RAD, _LEAST_IN_CAP = np.radians(9), 0.05
+"""A sum of the finer modes is read if it has this share of its power so near to the poles."""
 
 
 class Moment(NamedTuple):
@@ -50,6 +56,8 @@ class Moment(NamedTuple):
     window: Floats
     real: bool = False
     """Whether only the real part exists, as in moment 0 of the intensity."""
+    polar_modes: int = 0
+    """Up to this mode, it is read near the poles too."""
 
 
 def ring_rad(points: int) -> Floats:
@@ -78,25 +86,39 @@ def to_points(modes: NDArray[np.inexact], points: int) -> Complexes:
     return np.fft.ifft(series, norm="forward")
 
 
+@cache
+def _polar_sums(modes: int, top: int, wave: int, parity: int) -> Floats:
+    """Return orthonormal (k, sum) weights for every other cos or sin mode from `modes` to `top`."""
+    k = np.arange(parity, top, 2)
+    k = k[k >= modes]
+    apart, together = (np.sinc(op.outer(k, k) * _CAP_RAD / np.pi) for op in (np.subtract, np.add))
+    shares, sums = np.linalg.eigh((apart + (-1) ** wave * together) * 2 * _CAP_RAD / np.pi)
+    return sums[:, shares > _LEAST_IN_CAP]
+
+
 class RingSky:
     """An isotropic Gaussian sky, as the rings see it.
 
-    `power` is the variance that each multipole adds to the sky, (2ℓ + 1) C_ℓ/4π.
+    `power` is the variance that each multipole adds to the sky, (2ℓ + 1) C_ℓ/4π. `polar_modes` is
+    the most that any moment has.
     """
 
-    def __init__(self, power: Floats, modes: int, *, polarized: bool = False) -> None:
+    def __init__(
+        self, power: Floats, modes: int, *, polarized: bool = False, polar_modes: int = 0
+    ) -> None:
         self.power, self.modes, self.polarized = power, modes, polarized
+        self._top = max(modes, polar_modes)
 
     @cached_property
     def _delta(self) -> NDArray[np.float32]:
         """Δˡ_km as (ℓ, m, k), by the three-term recurrence upwards from ℓ = max(k, m)."""
-        orders = max(self.power.size, self.modes, 5)
-        table = np.zeros((self.power.size, orders, self.modes), np.float32)
-        before, now = np.zeros((2, orders, self.modes))
+        orders = max(self.power.size, self._top, 5)
+        table = np.zeros((self.power.size, orders, self._top), np.float32)
+        before, now = np.zeros((2, orders, self._top))
         for ell in range(self.power.size):
-            m, k = np.arange(ell + 1), np.arange(min(ell + 1, self.modes))
+            m, k = np.arange(ell + 1), np.arange(min(ell + 1, self._top))
             if ell > 1:
-                inner = np.s_[:ell, : min(ell, self.modes)]
+                inner = np.s_[:ell, : min(ell, self._top)]
                 i, j = m[:ell, None], k[:ell]
                 step = now[inner] * (i * (1 - 2 * ell) / (ell - 1)) * j
                 step -= before[inner] * (ell / (ell - 1) * _leg(ell - 1, i)) * _leg(ell - 1, j)
@@ -104,14 +126,23 @@ class RingSky:
             before, now = now, before
             edge = np.sqrt(special.binom(2 * ell, ell + m)) * 0.5**ell
             now[ell, k] = edge[k]
-            if ell < self.modes:
+            if ell < self._top:
                 now[m, ell] = edge * (-1.0) ** (ell - m)
             table[ell] = now
         return table
 
     def parts(self, moment: Moment, q: int) -> list[slice]:
         """Return the k whose real part is in a class, and then those whose imaginary part is."""
-        return [slice(q, None, 2), slice(1 - q, None, 2)][: 1 if moment.real else 2]
+        top = max(self.modes, moment.polar_modes)
+        return [slice(q, top, 2), slice(1 - q, top, 2)][: 1 if moment.real else 2]
+
+    def read(self, values: Floats, moment: Moment, p: int, k: slice) -> Floats:
+        """Return one part's (..., k) modes, with the finer ones replaced by their polar sums."""
+        if moment.polar_modes <= self.modes:
+            return values
+        sums = _polar_sums(self.modes, moment.polar_modes, (p + moment.n) % 2, k.start)
+        low, fine = np.split(values, [values.shape[-1] - len(sums)], axis=-1)
+        return np.concatenate([low, fine @ sums], axis=-1)
 
     def covariance(
         self, rows: Sequence[Moment], columns: Sequence[Moment], lag_rad: Floats, p: int, q: int
@@ -127,10 +158,8 @@ class RingSky:
                 size = size * (-1) ** ((moment.n - p + 1) // 2)
                 for phase, k in zip((1, -1j), self.parts(moment, q), strict=False):
                     basis = self._delta[ells, p : self.power.size : 2, k].swapaxes(0, 1)
-                    yield (
-                        phase,
-                        np.multiply(basis, size * self._delta[ells, moment.n, k], order="C"),
-                    )
+                    basis = np.multiply(basis, size * self._delta[ells, moment.n, k], order="C")
+                    yield phase, self.read(basis, moment, p, k)
 
         right = list(bases(columns))
         blocks = [
@@ -235,9 +264,9 @@ class RingFilter:
         """Return one class of the data as (scan, row, column), and the moment of each row."""
         parts, of = [], []
         for index, (moment, modes) in enumerate(zip(self._moments, data, strict=True)):
-            waves = modes[:, :, (p + moment.n) % 2, : self._sky.modes]
+            waves = modes[:, :, (p + moment.n) % 2]
             for part, k in zip((waves.real, waves.imag), self._sky.parts(moment, q), strict=False):
-                parts.append(part[..., k])
+                parts.append(self._sky.read(part[..., k], moment, p, k))
                 of += [index] * parts[-1].shape[2]
         return np.concatenate(parts, axis=2).swapaxes(1, 2), np.array(of)
 
