@@ -71,17 +71,22 @@ class BeamModel:
         self.ellipticity: Estimate = np.zeros(2, complex), np.zeros(2)
         self.shape_terms: Templates = {}
         self.polarized_terms: Templates = {}
+        self.lobes: NDArray[np.complex64] | None = None
+        """What the sidelobes leak, as (side, moment, place, shape, cos or sin, k)."""
 
-    def fine_gradient(self, *, without_sidelobes: bool) -> NDArray[np.complex64]:
+    def fine_gradient(self, *, with_sidelobes: bool) -> NDArray[np.complex64]:
         """Return the gradient on scales finer than a spin, which `beam_spill` describes.
 
-        A sidelobe fills the lowest modes of moment 1, and would be taken for the finest sky. That
-        sky is faint, so those modes can be faded out at little cost.
+        A sidelobe fills the lowest modes of moment 1, and would be taken for the finest sky. If
+        it could not be fitted, those modes are faded out. The map loses little by that.
         """
         first = self._sky.modes(1, self._spins // 2)
         leak = self._leak(OFFSET, self.offset_terms, "ζ")
         first[..., : leak.shape[-1]] -= leak
-        if without_sidelobes:
+        if self.lobes is not None:
+            a, b = (self._filter.at_scans(side[0], 1) for side in self.lobes)
+            first[..., : a.shape[-1]] -= np.where(_each(self._side), b, a)
+        elif with_sidelobes:
             share = np.linspace(0, 1, first.shape[-1], endpoint=False) / _SIDELOBE_SHARE
             first *= np.sin(np.pi / 2 * np.minimum(share, 1)) ** 2
         cold = self._sky.cold
@@ -96,12 +101,12 @@ class BeamModel:
         has its own filter, which reads the leak only as far as that stands above the noise.
         """
         intensity = self._intensity - self._leak(OFFSET, self.offset_terms, "ζζ*")
-        second = self._sky.modes(2, count)
-        second -= self._leak(OFFSET, self.offset_terms, "ζζ")[..., :count]
-        terms = self._fit_brightest(intensity[:, :1], second[:, :1])
+        second = self._sky.modes(2, polar_modes(count, self._spins))
+        second -= self._leak(OFFSET, self.offset_terms, "ζζ")[..., : second.shape[-1]]
+        terms = self._fit_brightest(intensity[:, :1], second[:, :1], count)
         inverse = _inverse(self.ellipticity[0])[self._side]
         for name, bright in terms.items():
-            terms[name] = np.zeros((len(bright), *second.shape[1:]), complex)
+            terms[name] = np.zeros((len(bright), second.shape[1], *bright.shape[2:]), complex)
             terms[name][:, :1] = bright
         for shape in (np.s_[:, i : i + 1] for i in range(1, second.shape[1])):
             joint, windows = self._joint(intensity[shape], self._noise, inverse, count, _NARROW)
@@ -112,13 +117,10 @@ class BeamModel:
         self.offset_rad = self._fit_offset(first, count)
         self.shape_terms, self.polarized_terms = terms, self._polarized_terms(count, inverse)
 
-    def fit_sidelobes(self, count: int) -> NDArray[np.complex64] | None:
-        """Return what the sidelobes leak, as (side, moment, place, shape, cos or sin, k).
-
-        They see the sky far from a ring, so with less than the whole sky it returns None.
-        """
+    def fit_sidelobes(self, count: int) -> None:
+        """Fit `lobes`, if the rings cover the whole sky. A lobe sees far from its ring."""
         if not covers_the_sky(self._mission, self._indices):
-            return None
+            return
         fit = SidelobeFit(self._mission, self._indices, self._intensity, count)
         sides = [np.flatnonzero(self._sky.cold & (self._side == side)) for side in (0, 1)]
         found = []
@@ -128,22 +130,22 @@ class BeamModel:
                 for name in (name for name in templates if terms[name].n == n):
                     left -= self._leak(terms, templates, name)[..., :count]
             found.append([fit.predict(n, left, rows, self.places) for rows in sides])
-        return np.array(found, np.complex64).swapaxes(0, 1)
+        self.lobes = np.array(found, np.complex64).swapaxes(0, 1)
 
-    def _fit_brightest(self, intensity: Complexes, second: Complexes) -> Templates:
+    def _fit_brightest(self, intensity: Complexes, second: Complexes, count: int) -> Templates:
         """Fit the ellipticities on one spectral shape, and return its terms.
 
         The filter is linear in 1/ε, so one solution serves for any ε: five columns hold moment 0,
         and each side's moment 2 times 1 and i. The fit compares what the filter leaves of moment 2
         with what it predicts from moment 0, so that what it absorbs does not count as agreement.
         """
-        count, window = second.shape[-1], SHAPE["ε"].window(self._windows)
+        coarse, window = second[..., :count], SHAPE["ε"].window(self._windows)
         solved = [x[..., :1] for x in self._solved]
         guess, lever = (
             self._filter.at_scans(self._filter.predict(solved, Moment(2, w)), 2)[..., :count]
             for w in (window, window * self._windows.i(0) ** 2)
         )
-        value, _ = self._regress([second, guess, lever], 2 * count)
+        value, _ = self._regress([coarse, guess, lever], 2 * count)
         inverse = _inverse(value)[self._side]
         joint, windows = self._joint(intensity, self._noise, inverse, count, _WIDE)
         a, b = (second * _each(self._side == side) for side in (0, 1))
@@ -154,7 +156,7 @@ class BeamModel:
 
         def refit(trial: Complexes) -> Estimate:
             taken = np.tensordot(_inverse(trial).view(float), absorbed, 1)
-            left = second - taken * _each(trial[self._side])
+            left = coarse - taken * _each(trial[self._side])
             return self._regress([left, alone, lever], 2 * count)
 
         value, error = _fixed_point(refit, value)
@@ -192,11 +194,12 @@ class BeamModel:
         power = self._power_spectrum(modes, parts * noise) / parts
         scale = np.clip(abs(inverse), 1 / _MOST_ELLIPTICITY, 1e6)
         windows = Windows(self._radius_rad, power.size - 1, float(np.mean(1 / scale)))
-        top = modes.shape[-1] if polarized else 0
         if polarized:
-            moments = [Moment(n, windows.p(n), polar_modes=top) for n in (2, 4)]
+            moments = [Moment(n, windows.p(n)) for n in (2, 4)]
         else:
             moments = [Moment(0, windows.i(0), real=True), Moment(2, SHAPE["ε"].window(windows))]
+        top = polar_modes(count, self._spins)
+        moments = [moment._replace(polar_modes=top) for moment in moments]
         noise = np.array([noise, noise * scale**2 * 2 / parts])
         sky = RingSky(power, count, polarized=polarized, polar_modes=top)
         return RingFilter(sky, self._mission, self._indices, moments, noise, *size), windows
@@ -234,7 +237,7 @@ class BeamModel:
 
 
 def polar_modes(count: int, spins: int) -> int:
-    """Return how many modes of Q and U are read near the poles, to predict `count` of them."""
+    """Return how many modes are read near the poles, to predict `count` of them."""
     return min(3 * count, spins // 2, _MOST_MODES)
 
 

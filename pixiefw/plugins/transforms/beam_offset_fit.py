@@ -29,7 +29,7 @@ from pixiefw.api import (
 )
 from pixiefw.plugins.transforms.beam_model import BeamModel, polar_modes
 from pixiefw.plugins.transforms.beam_sky import compress
-from pixiefw.plugins.transforms.beam_spill import folded
+from pixiefw.plugins.transforms.beam_spill import folded, folded_up
 from pixiefw.plugins.transforms.beam_terms import OFFSET, POLARIZED, SHAPE, SIDELOBE_MOMENTS
 from pixiefw.plugins.transforms.ring_filter import to_points, turn_signs
 
@@ -46,8 +46,8 @@ class BeamOffsetFit(IteratedCorrection):
     the sky's derivatives on every ring from the rings near it, in up to six spectral shapes. The
     terms of first and second order in the offset are then taken from moments 0, 1 and 2 of all
     scans. That holds while the offset is small against the beam, so offsets over a tenth of its
-    diameter are refused. What the offset brings into moment 0 from scales finer than a spin is
-    removed too.
+    diameter are refused. What the offset brings into moments 0 and 2 from scales finer than a
+    spin is removed too.
 
     With `ellipticity`, moment 2 gives each side's ellipticity too. What the two errors make of I,
     Q and U is then taken from moments 0 to 4, on the scales that the null tests see. With
@@ -109,12 +109,13 @@ class BeamOffsetFit(IteratedCorrection):
         exact = ring.exact()
         moments["I1"] = exact.moment(1, weights).real
         count = self._modes(ring.setup)
-        modes = {"I": count, "Q": polar_modes(count, ring.setup.mission.spins_per_scan)}
+        top = polar_modes(count, ring.setup.mission.spins_per_scan)
         wanted = [("I", m) for m in SIDELOBE_MOMENTS[1:]] if self.sidelobes else []
         for stokes, m in sorted({*wanted, *[("I", 2), ("Q", 2), ("Q", 4)] * self.ellipticity}):
             # Unequal weights would mix I and Q.
             equal = _signs(ring, stokes) / 4
-            moments[f"{stokes}{m}"] = exact.moment(m, equal, 2 * modes[stokes]).real
+            modes = top if stokes == "Q" or m == 2 else count
+            moments[f"{stokes}{m}"] = exact.moment(m, equal, 2 * modes).real
         for stokes, m, model in _models(ring, fit, {k: v.shape[1] for k, v in moments.items()}):
             moments[f"{stokes}{m}"] = moments[f"{stokes}{m}"] + model
         return compress(ring, moments)
@@ -138,11 +139,11 @@ class BeamOffsetFit(IteratedCorrection):
                 dims = (f"{name}_term", "_place", f"_{stokes}", "_wave", f"{name}_mode")
                 found[name] = dims, np.array(list(terms.values()), np.complex64)
         if self.sidelobes:
-            lobes = model.fit_sidelobes(self._modes(setup))
-            found["sidelobes_removed"] = lobes is not None
-            if lobes is not None:
-                found["_lobes"] = ("side", "_n", "_place", "_I", "_wave", "_mode"), lobes
-        fine = model.fine_gradient(without_sidelobes=self.sidelobes)
+            model.fit_sidelobes(self._modes(setup))
+            found["sidelobes_removed"] = model.lobes is not None
+            if model.lobes is not None:
+                found["_lobes"] = ("side", "_n", "_place", "_I", "_wave", "_mode"), model.lobes
+        fine = model.fine_gradient(with_sidelobes=self.sidelobes)
         found["_fine"] = ("_place", "_I", "_wave", "_fine_mode"), fine
         found["_places"] = "_place", model.places
         for stokes, shapes in model.shapes.items():
@@ -185,7 +186,11 @@ def _models(
     # This term is of first order in the map, so an offset that may be noise would spoil that.
     clear = abs(offset_rad) > 3 * np.asarray(fit["offset_arcsec_error"])[:, 0] * constants.arcsec
     fine = turn_signs(1, turns)[:, None] * np.asarray(fit["_fine"])[row]
-    sums = {("I", 0): folded(signs["I"] @ (clear * offset_rad) * fine, plan.spin_direction)}
+    fine = signs["I"] @ (clear * offset_rad) * fine
+    sums = {
+        ("I", 0): folded(fine, plan.spin_direction),
+        ("I", 2): folded_up(fine, plan.spin_direction),
+    }
     parts: list[tuple[str, int, Complexes]] = []
     for name in (name for name in _GROUPS if name in fit):
         stokes, terms = _GROUPS[name]

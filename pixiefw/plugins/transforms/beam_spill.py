@@ -1,12 +1,12 @@
-"""What a beam's offset brings into the map from scales that are finer than a spin.
+"""What a beam's offset brings into other moments from scales that are finer than a spin.
 
 With N spins in a scan, an offset ζ adds Re[ζ G exp(±iNα)] to the ring, where G is the gradient
-∂I/∂along − i ∂I/∂across. Mode k of G therefore lands at N − k, which is in moment 0 if k > N/2.
-By the same fold, mode k of I itself is measured at mode N − k of moment 1. So:
+∂I/∂along − i ∂I/∂across. Mode k of G therefore lands at N ± k, which is in moments 2 and 0 if
+k > N/2. By the same fold, mode k of I itself is measured at mode N − k of moment 1. So:
 
 1. Unfold moment 1, which gives each ring the modes N/2 < k < N of I.
 2. Differentiate along the ring, and across it between the nearest rings.
-3. Fold the gradient back into moment 0.
+3. Fold the gradient back into moments 0 and 2.
 
 Modes are (..., cos or sin, k), as `to_modes` makes them.
 """
@@ -30,6 +30,13 @@ def folded(modes: Complexes, spin_direction: Ints | int) -> Complexes:
     turn = 1j * np.asarray(spin_direction)[..., None, None]
     lower = (modes[..., 0, :] + turn * modes[..., 1, :]) / 2
     return np.stack([lower.real, (turn * lower).real], axis=-2).astype(complex)
+
+
+def folded_up(modes: Complexes, spin_direction: int) -> Complexes:
+    """Return the modes that the same signal has in moment 2, at N − k."""
+    turn = -1j * spin_direction
+    upper = (modes[..., 0, :] + turn * modes[..., 1, :]) / 2
+    return np.stack([upper, turn * upper], axis=-2)
 
 
 def fine_gradient(mission: Mission, scans: Ints, places: Ints, first: Complexes) -> Complexes:

@@ -287,9 +287,12 @@ class RingFilter:
         noise = np.maximum(noise, _FLOOR * self._sky.power.sum())
         if (first := self._moments[0]).real:
             seen = np.maximum.accumulate((self._sky.power * first.window**2)[::-1])[::-1]
-            ell = self._spins - np.arange(q, self._sky.modes, 2)
+            (k,) = self._sky.parts(first, q)
+            ell = self._spins - np.arange(k.stop)[k]
+            spill = _SPILL * np.interp(ell, np.arange(seen.size), seen, right=0)
+            spill = spill @ self._sky.read(np.eye(ell.size), first, p, k) ** 2
             noise[:, 0] *= _MEAN if (p, q) == (0, 0) else 1
-            noise[:, : ell.size] += _SPILL * np.interp(ell, np.arange(seen.size), seen, right=0)
+            noise[:, : spill.size] += spill
         square = matrix.reshape(noise.size, -1)
         square.flat[:: noise.size + 1] += noise.ravel()
         return linalg.cholesky(square.T, lower=True, overwrite_a=True, check_finite=False), True
