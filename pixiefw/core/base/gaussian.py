@@ -34,22 +34,34 @@ def fill(out: Singles, key: np.uint64, first_block: int) -> None:
 
 
 @kernel
-def add(out: Floats, key: np.uint64, sigma: float) -> None:
-    """Add `sigma` times the start of the stream to `out`."""
+def add(out: Floats, key: np.uint64, sigma: float, shot: bool = False) -> None:
+    """Add `sigma` times the start of the stream to `out`, and with `shot` times its root too."""
     words, square, angle = np.empty(_PAIRS, u64), np.empty(_PAIRS, f32), np.empty(_PAIRS, i32)
     blocks = out.size // BLOCK
     for block in range(blocks):
         _polar(key, block, words, square, angle)
         first, second = out[block * BLOCK :], out[block * BLOCK + _PAIRS :]
         # In one loop, the arithmetic hides the wait for memory.
-        for i in range(_PAIRS):
-            one, other = _pair(square[i], angle[i])
-            first[i] += sigma * one
-            second[i] += sigma * other
+        if shot:
+            for i in range(_PAIRS):
+                one, other = _pair(square[i], angle[i])
+                first[i] += sigma * one * _root(first[i])
+                second[i] += sigma * other * _root(second[i])
+        else:
+            for i in range(_PAIRS):
+                one, other = _pair(square[i], angle[i])
+                first[i] += sigma * one
+                second[i] += sigma * other
     rest = np.empty(BLOCK, f32)
     fill(rest, key, blocks)
-    for i in range(out.size - blocks * BLOCK):
-        out[blocks * BLOCK + i] += sigma * rest[i]
+    last = out[blocks * BLOCK :]
+    for i in range(last.size):
+        last[i] += sigma * rest[i] * (_root(last[i]) if shot else 1)
+
+
+@kernel
+def _root(value: float) -> np.float32:
+    return f32(np.sqrt(f32(max(value, 0.0))))
 
 
 @kernel

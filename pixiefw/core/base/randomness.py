@@ -64,12 +64,14 @@ class Random:
         """Return the streams of another scan, to redraw what reaches into this one."""
         return replace(self, scan=scan)
 
-    def add_normal(self, out: Floats, sigma: float, *keys: str | int) -> None:
+    def add_normal(self, out: Floats, sigma: float, *keys: str | int, shot: bool = False) -> None:
         """Add independent normal deviates to a C-contiguous array, different in every scan.
 
-        Several times faster than a numpy generator.
+        Several times faster than a numpy generator. With `shot`, each deviate is also multiplied
+        by the root of the value that it is added to, or by zero if that is negative.
         """
-        gaussian.add(flat(out), self.counter_key("normal", self.scan, *keys), self.sign * sigma)
+        key = self.counter_key("normal", self.scan, *keys)
+        gaussian.add(flat(out), key, self.sign * sigma, shot)
 
     def counter_key(self, *keys: str | int) -> np.uint64:
         """Return the key of a counter-based stream, the same in every scan."""

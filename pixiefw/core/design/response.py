@@ -8,7 +8,7 @@ where R_k is the passband's roll-off at k·Δν, or 1 above the passband.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Literal
 
 import ducc0
@@ -95,10 +95,11 @@ class Channels:
         """Return spectra given in the channels of a longer stroke as these channels see them."""
         if source.mode == self.mode:
             return spectra
+        window = self.setup.instrument.window
         phase = RAD_PER_GHZ_M * self.delay_m
-        waves = np.cos(np.outer(source.frequency_ghz, phase)) * source.width_ghz
-        window = self.setup.instrument.window(phase * source.width_ghz / np.pi)
-        return self.transform((spectra * source.passband) @ waves / np.maximum(window, 0.1)).real
+        waves = _waves(source.frequency_ghz.tobytes(), phase.tobytes())
+        gain = source.width_ghz / np.maximum(window(phase * source.width_ghz / np.pi), 0.1)
+        return self.transform((spectra * source.passband) @ waves * gain).real
 
     def transform(self, interferograms: Floats) -> Complexes:
         """Return the channels of interferograms whose last axis is rising delay."""
@@ -124,6 +125,12 @@ class Channels:
         factor = 2 * phase / (delay_m.size * self.width_ghz * self.passband)
         factor[0] = 0
         return window, factor
+
+
+# Keyed by content, because every scan of a pass asks for the same.
+@lru_cache(maxsize=2)
+def _waves(frequency_ghz: bytes, phase_per_ghz: bytes) -> Floats:
+    return frozen(np.cos(np.outer(np.frombuffer(frequency_ghz), np.frombuffer(phase_per_ghz))))
 
 
 @kernel

@@ -6,7 +6,7 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field, NonNegativeFloat
 
-from pixiefw.api import Floats, Injector, Random, Scan, Stage, add_power_law, kernel, nominal_load_w
+from pixiefw.api import Injector, Random, Scan, Stage, add_power_law, nominal_load_w
 
 NEP_W_RTHZ = 2e-16
 
@@ -58,21 +58,9 @@ class PhotonNoise(Injector):
     def apply(self, scan: Scan, random: Random) -> None:
         """Add the noise."""
         sigma_w = self.nep_w_rthz * np.sqrt(scan.setup.sample_rate_hz / 2)
-        noise = scan.setup.pool.empty(scan.power_w.shape[1:])
-        noise[:] = 0
         for detector, power_w in zip(scan.detectors, scan.power_w, strict=True):
-            random.add_normal(
-                noise, sigma_w / np.sqrt(nominal_load_w(scan.setup, detector)), detector
-            )
-            _add_times_root(power_w.reshape(-1), noise.reshape(-1))
-
-
-@kernel
-def _add_times_root(power_w: Floats, noise: Floats) -> None:
-    """Add the noise times the root of the power, and clear it for the next detector."""
-    for i in range(power_w.size):
-        power_w[i] += noise[i] * np.sqrt(np.float32(max(power_w[i], 0.0)))
-        noise[i] = 0.0
+            load_w = nominal_load_w(scan.setup, detector)
+            random.add_normal(power_w, sigma_w / np.sqrt(load_w), detector, shot=True)
 
 
 class OneOverF(Injector):

@@ -45,6 +45,9 @@ from pixiefw.plugins.transforms.sides import (
 
 _BLOCK_SAMPLES = 2**15
 """Filtered at a time, so that they stay in the cache."""
+_PAD = 16
+"""Between the rows. The transform reads several at once, and a stride of 2ⁿ bytes makes them
+compete for the same lines of the cache."""
 
 
 class Calibration(JointCorrection, Regression):
@@ -124,17 +127,17 @@ class Calibration(JointCorrection, Regression):
         gains = self._efficiency(setup, fit, ghz) * self._sides(setup, fit).of_sky(plan, ghz)
         step = max(1, _BLOCK_SAMPLES // samples)
         # Only the small change is transformed, so single precision serves all but the derivatives.
-        work = np.empty((step, samples), float if observation.averaged else np.float32)
+        work = np.empty((step, samples + _PAD), float if observation.averaged else np.float32)
         for power_w, change in zip(observation.power_w, 1 / gains - 1, strict=True):
             factor = (change / (2 * samples)).astype(work.dtype)
             for start in range(0, len(power_w), step):
                 block_w = power_w[start : start + step]
-                rows = work[: len(block_w)]
-                _minus_level(block_w, rows)
+                rows = work[: len(block_w), :samples]
+                _minus_level(block_w, work)
                 ducc0.fft.dct(rows, 2, (1,), out=rows)
                 rows *= factor
                 ducc0.fft.dct(rows, 3, (1,), out=rows)
-                _add_change(block_w, rows, change[0])
+                _add_change(block_w, work, change[0])
 
     def templates(self, ring: Ring) -> Floats:
         """Return the sign with which A − B appears in I."""
@@ -310,9 +313,9 @@ class Calibration(JointCorrection, Regression):
 @kernel
 def _minus_level(strokes_w: Floats, out: NDArray[np.floating]) -> None:
     """Copy each stroke minus its first sample, which would cost digits."""
-    for stroke in range(len(out)):
+    for stroke in range(len(strokes_w)):
         level_w = strokes_w[stroke, 0]
-        for i in range(out.shape[1]):
+        for i in range(strokes_w.shape[1]):
             out[stroke, i] = strokes_w[stroke, i] - level_w
 
 

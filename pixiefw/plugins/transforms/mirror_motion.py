@@ -135,8 +135,11 @@ class TransientFit(JointCorrection):
         taps = _shift_taps(shift, samples)
         # The load changes with time and not with the delay, so its slope must not be shifted.
         slopes_w = _load_slopes(observation, max(samples // 4, 2))
+        # Only the small change is summed, so single precision serves all but the derivatives.
+        taps[len(taps) // 2] -= 1
+        change = taps.astype(float if observation.averaged else np.float32)
         for power_w in observation.power_w:
-            _resample(power_w, taps, slopes_w, shift)
+            _resample(power_w, change, slopes_w, shift)
 
 
 def _shift_taps(shift: Floats, samples: int) -> Floats:
@@ -258,19 +261,25 @@ def _pad(stroke_w: Floats, reach: int, out_w: Floats) -> None:
 
 
 @kernel
-def _resample(strokes_w: Floats, taps: Floats, slopes_w: Floats, shift: Floats) -> None:
-    """Replace the start of each stroke by sums with (tap, sample) weights, minus slope · shift."""
+def _resample(strokes_w: Floats, taps: NDArray[Any], slopes_w: Floats, shift: Floats) -> None:
+    """Add sums with (tap, sample) weights to the start of each stroke, minus slope · shift."""
     count, length = taps.shape
     padded_w = np.empty(length + count - 1)
+    fringes_w, change_w = np.empty(padded_w.size, taps.dtype), np.empty(length, taps.dtype)
     for stroke in range(len(strokes_w)):
         out_w, slope_w = strokes_w[stroke], slopes_w[stroke]
         _pad(out_w, count // 2, padded_w)
+        level_w = out_w[0]  # the weights sum to zero
+        for i in range(padded_w.size):
+            fringes_w[i] = padded_w[i] - level_w
         for i in range(length):
-            out_w[i] = taps[0, i] * padded_w[i] - slope_w * shift[i]
+            change_w[i] = taps[0, i] * fringes_w[i]
         for tap in range(1, count, 4):
-            a, b, c, d, x = taps[tap], taps[tap + 1], taps[tap + 2], taps[tap + 3], padded_w[tap:]
+            a, b, c, d, x = taps[tap], taps[tap + 1], taps[tap + 2], taps[tap + 3], fringes_w[tap:]
             for i in range(length):
-                out_w[i] += a[i] * x[i] + b[i] * x[i + 1] + c[i] * x[i + 2] + d[i] * x[i + 3]
+                change_w[i] += a[i] * x[i] + b[i] * x[i + 1] + c[i] * x[i + 2] + d[i] * x[i + 3]
+        for i in range(length):
+            out_w[i] += change_w[i] - slope_w * shift[i]
 
 
 @kernel

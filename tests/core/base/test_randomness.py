@@ -49,3 +49,11 @@ def test_aliases_exchange_streams_but_not_constants():
     assert swapped.counter_key("Ry") == plain.counter_key("Lx")
     assert swapped.stream("Ly").random() == plain.stream("Ly").random()
     assert swapped.constant("Lx").random() == plain.constant("Lx").random()
+
+
+@pytest.mark.parametrize("size", [5, 700, 5000])
+def test_shot_noise_has_the_same_draws_times_the_root_of_each_value(size):
+    values, random = np.linspace(-1, 9, size), Random(1, "a")
+    random.add_normal(plain := np.zeros(size), 2.0, "Lx")
+    random.add_normal(shot := values.copy(), 2.0, "Lx", shot=True)
+    np.testing.assert_allclose(shot - values, plain * np.sqrt(values.clip(0)), rtol=1e-6)
