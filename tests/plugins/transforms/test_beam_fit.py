@@ -10,6 +10,7 @@ from scipy import special
 import pixiefw
 from pixiefw.api import Channels, ConfigError, Setup, Spectrum
 from pixiefw.plugins.transforms.beam_offset_fit import _widened
+from pixiefw.plugins.transforms.beam_spill import folded, folded_up
 from pixiefw.plugins.transforms.ring_filter import Moment, RingSky, ring_rad, to_modes, to_points
 
 OFFSET = {"type": "beam_offset", "a_arcsec": [400, -100], "b_arcsec": [-50, 200]}
@@ -73,6 +74,39 @@ def test_the_covariance_of_two_rings_is_the_legendre_series():
             means = wave(np.outer(np.arange(q, 12, 2), angle)) / 24
             found = sky.covariance([moment], [moment], np.array([lag_rad]), p, q)[:, 0]
             np.testing.assert_allclose(found, means @ between @ means.T, atol=1e-6)
+
+
+def test_the_finer_modes_are_read_as_sums_that_lie_near_the_poles():
+    power, lag_rad = 1 / (1 + np.arange(48.0)), 0.1
+    moment = Moment(0, np.ones(48), real=True, polar_modes=48)
+    angle, sky = ring_rad(360), RingSky(power, 12, polar_modes=48)
+    cosine = np.outer(np.cos(angle), np.cos(angle))
+    cosine += np.outer(np.sin(angle), np.sin(angle)) * np.cos(lag_rad)
+    between = np.polynomial.legendre.legval(cosine, power)
+    polar = abs(np.sin(angle)) < np.sin(np.radians(9))
+    for p, wave in enumerate((np.cos, np.sin)):
+        for q in (0, 1):
+            k = slice(q, 48, 2)
+            means = sky.read(wave(np.outer(angle, np.arange(48)[k])) / 360, moment, p, k)
+            found = sky.covariance([moment], [moment], np.array([lag_rad]), p, q)[:, 0]
+            np.testing.assert_allclose(found, means.T @ between @ means, atol=1e-6)
+            sums = means[:, 6:] ** 2
+            assert 1 <= sums.shape[1] <= 4  # of 18 finer modes
+            assert (sums[polar].sum(axis=0) / sums.sum(axis=0)).max() > 0.8
+
+
+@given(st.sampled_from([1, -1]), st.integers(0, 2**32))
+def test_a_fine_gradient_in_moment_1_is_all_in_moments_0_and_2(direction, seed):
+    spins, angle, k = 16, ring_rad(128), np.arange(8)
+
+    def series(modes, k):
+        return modes[0, 0] @ np.cos(np.outer(k, angle)) + modes[0, 1] @ np.sin(np.outer(k, angle))
+
+    modes = np.random.default_rng(seed).normal(size=(1, 2, 8, 2)) @ [1, 1j]
+    spin = np.exp(1j * direction * spins * angle)
+    lower, upper = (series(fold(modes, direction), k) for fold in (folded, folded_up))
+    signal = series(modes, spins - k) * spin
+    np.testing.assert_allclose((lower + upper * spin**2).real, signal.real, atol=1e-12)
 
 
 def test_it_finds_both_errors_of_both_sides(strip):
@@ -169,6 +203,27 @@ def test_scales_finer_than_a_spin_are_kept_out_of_the_map(scans, spins, left):
         for effects, fits in (([], []), ([OFFSET], []), ([OFFSET], [fit]))
     )
     assert (after - true).std() < left * (before - true).std()
+
+
+@pytest.mark.parametrize(("scans", "left"), [(24, 0.6), (128, 0.02)])
+def test_a_sidelobe_is_not_taken_for_the_finest_scales(scans, left):
+    """128 scans cover the sky. In 24 the lobe cannot be fitted, and only its lowest modes fade."""
+    config = tiny(
+        source={"lmax": 20, "components": [{"type": "dust"}]},
+        instrument={"beam_diameter_deg": 15},
+        mission=mission(scans, mode="distortion"),
+        map={"nside": 8},
+    )
+    fit = {"type": "beam_offset_fit", "iterations": 1}
+    true, blind, warned = (
+        pixiefw.run(config | {"effects": effects, "transforms": fits})["sky/distortion"].I[20]
+        for effects, fits in (
+            ([LOBE], []),
+            ([OFFSET, LOBE], [fit]),
+            ([OFFSET, LOBE], [fit | {"sidelobes": True, "ring_modes": 24}]),
+        )
+    )
+    assert (warned - true).std() < left * (blind - true).std()
 
 
 def test_an_error_of_the_warm_calibrator_is_not_taken_for_sky():
