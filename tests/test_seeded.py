@@ -78,6 +78,11 @@ def arrays(entry, config, folder):
             for name, values in node.data_vars.items():
                 if values.dtype.kind == "f":
                     rounding = 1e-3 if values.attrs.get("units", "").startswith("Jy") else 0.0
+                    if (error := node.data_vars.get(f"{name}_error")) is not None:
+                        # A value that is fitted to noise alone can be far below its error.
+                        rounding += 1e-3 * summary(error.values)[0]
+                    if name == "remaining_step":  # it is in units of the errors
+                        rounding += 1e-3
                     yield f"{node.path}/{name}", values.values, rounding
 
 
