@@ -139,8 +139,10 @@ class JointFit:
         covariance = self._covariance(linear)
         error = np.sqrt(np.diag(covariance))
         best, _ = self._minimise(values, linear)
+        if (lost := self._undetected(best, linear.drifts)).any():
+            # They only follow the noise, and must not drag the other parameters along.
+            best = values if lost.all() else self._minimise(values, linear._replace(held=lost))[0]
         remaining = (best - values) / error
-        remaining[self._undetected(best, linear.drifts)] = 0
         residual = self._residual(values, linear.drifts)
         chi2, dof = float(residual @ residual), max(residual.size - values.size, 1)
         names = [name for entry in self._entries for name in _names(entry)]

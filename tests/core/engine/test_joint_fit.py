@@ -166,5 +166,5 @@ def test_a_fit_does_not_follow_the_noise_with_a_ringing_that_is_not_there(monkey
     fits = [fit | {"iterations": 1} for fit in (*FITS, {"type": "transient_fit"})]
     for seed in range(3):
         results = pixiefw.run(tiny(seed=seed, effects=[WHITE], transforms=fits), workers=1)
-        assert results["fits/joint"].converged
+        assert abs(results["fits/joint"].remaining_step).max() < 0.5
     assert len(calls) <= 3 * 5
