@@ -9,9 +9,9 @@ import xarray as xr
 from pydantic import Field, PositiveInt
 
 from pixiefw.api import (
-    Correction,
     Fit,
     Floats,
+    IteratedCorrection,
     Measurement,
     Observation,
     Ring,
@@ -22,19 +22,27 @@ from pixiefw.api import (
     kernel,
 )
 
+_ARC_SPINS = 12
+"""Between the middles of the arcs. A shorter taper would let the sky itself into the waves."""
+_RUNS = 8
 
-class SpinLocked(Correction):
+
+class SpinLocked(IteratedCorrection):
     """Removes waves at harmonics of the spin, as the total power shows them (§3.1.1, §3.2.1, §4.4).
 
         P → P / [1 + Re Σ g_m exp(imγ)] − Re Σ c_m exp(imγ)
 
     The mean of a stroke has no fringes, so it shows pickup and changes of the gain and hardly any
-    of the spectrum. Each scan is corrected by its own waves, with no fitting pass. The wave that
-    all detectors share, over their load, is taken as the gain g. What is left in each detector
-    is subtracted as c. It is not taken as a gain, because it also holds the sky's polarization.
-    Pickup that all detectors share is taken for a gain too. That moves a share of the fringes,
-    the pickup over the load, into the harmonic m, and does not reach I, Q or U. It waits for
-    `nonlinearity_fit`, which needs the polarized load that c takes away.
+    of the spectrum. The wave that all detectors share, over their load, is taken as the gain g.
+    What is left in each detector is subtracted as c, scan by scan. It is not taken as a gain,
+    because it also holds the sky's polarization. Pickup that all detectors share is taken for a
+    gain too. That moves a share of the fringes, the pickup over the load, into the harmonic m, and
+    does not reach I, Q or U. It waits for `nonlinearity_fit`, which needs the polarized load that
+    c takes away.
+
+    An imperfect beam also puts the Galaxy into the shared wave, so g is the median over arcs of
+    the ring. By default each scan has its own g. With `iterations`, all but the warm ones have
+    the mean of the fitted scans, which holds far less of the sky.
 
     `fits/spin_locked` holds the mission's mean `gain` on (harmonic, phase) and `pickup_w` on
     (detector, harmonic, phase), each with the `_error` that the scans' scatter gives.
@@ -45,6 +53,9 @@ class SpinLocked(Correction):
     follows = ("nonlinearity_fit",)
     removes = ("periodic", "solar_heating", "spin_gain")
 
+    iterations: int = Field(
+        0, ge=0, le=10, description="Fitting passes. With none, each scan has its own gain."
+    )
     harmonics: tuple[PositiveInt, ...] = Field(
         (1, 2, 3), min_length=1, description="The harmonics m to remove."
     )
@@ -76,19 +87,22 @@ class SpinLocked(Correction):
         # Through the window, since fringes that are cut off at the stroke's ends have a mean.
         window = setup.instrument.window(setup.stroke_position)
         window /= window.sum()
-        by_stroke_w = (power_w @ window).reshape(len(power_w), -1, len(spin_rad)).mean(axis=1)
-        load_w = by_stroke_w.mean(axis=1, keepdims=True)
-        pickup_w = (by_stroke_w - load_w) @ np.linalg.pinv(waves @ window)
-        gain = np.zeros(len(waves))
+        means_w = (power_w @ window).reshape(len(power_w), -1, len(spin_rad))
+        load_w = means_w.mean(axis=(1, 2))[:, None]
+        changes_w, project = means_w - load_w[..., None], np.linalg.pinv(waves @ window)
+        gain = own = np.zeros(len(waves))
         # Polarized light cancels in the total only if as many detectors see x as see y.
         crossed = sum(name in ("Lx", "Ry") for name in observation.detectors) * 2 == len(power_w)
         if crossed and (load_w > 0).all():
-            gain = np.mean(pickup_w / load_w, axis=0)
-            pickup_w -= load_w * gain
+            gain = own = _median_of_arcs(np.mean(changes_w / load_w[..., None], axis=0), project)
+        # A warm load bends the response, so that the wave is no longer the same share of it.
+        if fit is not None and not observation.plan.warm:
+            gain = np.asarray(fit["gain"]).ravel()
+        pickup_w = changes_w.mean(axis=1) @ project - load_w * gain
         flat = waves.reshape(len(waves), -1)
         by_spin_w = power_w.reshape(len(power_w), -1, flat.shape[1])
         _remove(by_spin_w, pickup_w @ flat, 1 / (1 + gain @ flat))
-        observation.notes[self.key] = np.vstack([gain, pickup_w])
+        observation.notes[self.key] = np.vstack([own, pickup_w])
 
     def measure(self, ring: Ring, fit: Fit | None) -> Measurement:
         """Pass on the waves."""
@@ -101,7 +115,10 @@ class SpinLocked(Correction):
         dims, variables = ("harmonic", "phase"), {}
         found = {"": waves.mean(axis=0)}
         if len(waves) > 1:
-            found["_error"] = waves.std(axis=0) / np.sqrt(len(waves) - 1)
+            # Neighbouring scans share their sky, so runs of them may scatter more than single ones.
+            runs = [run.mean(axis=0) for run in np.array_split(waves, min(len(waves), _RUNS))]
+            errors = [np.std(each, axis=0) / np.sqrt(len(each) - 1) for each in (waves, runs)]
+            found["_error"] = np.maximum(*errors)
         for suffix, values in found.items():
             variables[f"gain{suffix}"] = xr.Variable(dims, values[0])
             variables[f"pickup_w{suffix}"] = xr.Variable(
@@ -109,6 +126,20 @@ class SpinLocked(Correction):
             )
         labels = {"harmonic": list(self.harmonics), "phase": ["cos", "sin"]}
         return xr.Dataset(variables, labels | {"detector": list(setup.instrument.detectors)})
+
+
+def _median_of_arcs(values: Floats, project: Floats) -> Floats:
+    """Return the median wave over the load in overlapping arcs of a ring.
+
+    `values` are the (spin, stroke) changes of the load, as shares of its mean over the ring.
+    The taper changes with each stroke. With steps between spins, the sky's slope would be a wave.
+    """
+    if (arcs := len(values) // _ARC_SPINS) < 4:
+        return np.asarray(values.mean(axis=0) @ project)
+    place = np.arange(values.size).reshape(values.shape) * arcs / values.size
+    apart = (place - np.arange(arcs)[:, None, None] + 1) % arcs - 1
+    tapered = np.mean(arcs * np.cos(np.pi / 2 * np.minimum(apart, 1)) ** 2 * values, axis=1)
+    return np.asarray(np.median(tapered @ project / (1 + tapered.mean(axis=1))[:, None], axis=0))
 
 
 @kernel
