@@ -31,7 +31,8 @@ class Schedule:
 
     Every pass takes all scans, unless every fit sets `fit_scans` or is a plain `Regression`.
     The fits then converge on the first few scans, and their last pass adds those of the first
-    `fit_scans` that have the calibrator in. Regressions take their last step in the final pass.
+    `fit_scans` that have the calibrator in, or all of them if a fit `needs_stowed_scans`.
+    Regressions take their last step in the final pass.
 
     If a joint correction is fitted beside any other, a short opening pass serves the joint fit
     alone. Otherwise the other fits would begin by absorbing a time constant or a zero path.
@@ -61,6 +62,8 @@ class Schedule:
             if all(isinstance(step, JointCorrection) for step in fitted):
                 first = [i for i in first if mission.plan(i).mode == self._folded_mode] or first
             last = first + [i for i in rest if mission.plan(i).mode == self._folded_mode]
+            if any(isinstance(s, IteratedCorrection) and s.needs_stowed_scans for s in early):
+                last = allowed
         count = max((step.passes for step in fitted), default=0) if early else 0
         self.passes = [*[first] * (count - 1), *[last] * min(count, 1), every]
         """The scans of each pass."""
@@ -70,7 +73,7 @@ class Schedule:
             plans = [plan for plan in map(mission.plan, first) if plan.mode == self._folded_mode]
             opening = plans[: _OPENING_SCANS + sum(plan.warm for plan in plans)]
             self.passes.insert(0, [plan.index for plan in opening] or first)
-        self.late = regressions if not early or last != every else []
+        self.late = regressions if not early or first != every else []
         self._folded = frozenset(last)
         calibrates = any(
             isinstance(step, JointCorrection) and step.detector_gain_rms is not None

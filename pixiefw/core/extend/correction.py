@@ -100,6 +100,11 @@ class IteratedCorrection(Correction):
         """The `iterations`."""
         return self.iterations
 
+    @property
+    def needs_stowed_scans(self) -> bool:
+        """Whether the last fitting pass must have all the stowed scans among `fit_scans` too."""
+        return False
+
 
 class Regression(Correction):
     """A correction that takes Σ template(t) · coupling(ν) from I.

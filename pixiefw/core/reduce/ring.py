@@ -89,6 +89,10 @@ class Ring:
         """The sign b of each detector."""
         self.gain = np.ones((len(wiring), self.channels.frequency_ghz.size))
         """Each (detector, channel) is divided by this. Corrections may change it."""
+        known = [[setup.instrument.transmission[p]] for p in plan.sky_ports]
+        self.port_gain: Floats = np.ones_like(self.gain[0]) * known / self._sky_transmission
+        """What each of ``plan.sky_ports`` still passes of the sky, as (port, channel). Their mean
+        is 1. A correction that measures unequal ports changes it, for those that follow."""
         self.late_templates: dict[str, Floats] = {}
         # Detectors are mixed before the costly transforms; I and Q then need one mix each.
         signs = [wiring[:, 0], wiring[:, 0] * wiring[:, 1], wiring[:, 1], wiring[:, 1] ** 2]

@@ -29,8 +29,6 @@ _SERIES_ERROR = 1e-3
 """The share of a fitted value that the terms which are left out can change."""
 _FITTED_MODES = 64
 """Along a ring, in the fit of the offsets."""
-_SIDELOBE_SHARE = 1 / 6
-"""Of the modes of moment 1: for the true scans, those below 32."""
 
 Templates = dict[str, Complexes]
 """Each term as (place, shape, cos or sin, k)."""
@@ -42,17 +40,17 @@ class BeamModel:
     """Fits the offsets when it is made, and the ellipticities and sidelobes if asked."""
 
     def __init__(self, scans: Mapping[ScanPlan, Measurement], setup: Setup) -> None:
-        self._scans, self._mission = scans, setup.mission
-        self._sky = sky = MeasuredSky(scans, "I")
+        self._scans, self._setup, self._mission = scans, setup, setup.mission
+        self._sky = sky = MeasuredSky(scans, setup, "I")
         self._spins = setup.mission.spins_per_scan
-        self._indices = np.array([plan.index for plan in scans])
+        self._indices = np.array([plan.index for plan in sky.plans])
         self._radius_rad = np.radians(setup.instrument.beam_diameter_deg / 2)
-        self._side = np.array([PORTS.index(plan.sky_ports[0]) for plan in self._scans])
+        self._side = np.array([PORTS.index(plan.sky_ports[0]) for plan in sky.plans])
         self._noise = sky.noise / (2 * self._spins)
         """Of one mode of moment 0. Each part of another moment has twice as much."""
         count = min(self._spins // 2, _MOST_MODES)
         self._intensity, self._first = sky.modes(0, count), sky.modes(1, count)
-        self._power = self._power_spectrum(self._intensity, self._noise)
+        self._power = self._power_spectrum(sky, self._intensity, self._noise)
         self._windows = Windows(self._radius_rad, self._power.size - 1)
         self._filter = RingFilter(
             RingSky(self._power, count),
@@ -74,21 +72,17 @@ class BeamModel:
         self.lobes: NDArray[np.complex64] | None = None
         """What the sidelobes leak, as (side, moment, place, shape, cos or sin, k)."""
 
-    def fine_gradient(self, *, with_sidelobes: bool) -> NDArray[np.complex64]:
-        """Return the gradient on scales finer than a spin, which `beam_spill` describes.
-
-        A sidelobe fills the lowest modes of moment 1, and would be taken for the finest sky. If
-        it could not be fitted, those modes are faded out. The map loses little by that.
-        """
+    def fine_gradient(self) -> NDArray[np.complex64]:
+        """Return the gradient on scales finer than a spin, which `beam_spill` describes."""
         first = self._sky.modes(1, self._spins // 2)
-        leak = self._leak(OFFSET, self.offset_terms, "ζ")
-        first[..., : leak.shape[-1]] -= leak
+        leaks = [self._leak(OFFSET, self.offset_terms, "ζ")]
+        if self.shape_terms:
+            leaks.append(self._leak(SHAPE, self.shape_terms, "ζ*ε"))
         if self.lobes is not None:
             a, b = (self._filter.at_scans(side[0], 1) for side in self.lobes)
-            first[..., : a.shape[-1]] -= np.where(_each(self._side), b, a)
-        elif with_sidelobes:
-            share = np.linspace(0, 1, first.shape[-1], endpoint=False) / _SIDELOBE_SHARE
-            first *= np.sin(np.pi / 2 * np.minimum(share, 1)) ** 2
+            leaks.append(np.where(_each(self._side), b, a))
+        for leak in leaks:
+            first[..., : leak.shape[-1]] -= leak
         cold = self._sky.cold
         found = fine_gradient(self._mission, self._indices[cold], self.places, first[cold])
         return found.astype(np.complex64)
@@ -109,13 +103,13 @@ class BeamModel:
             terms[name] = np.zeros((len(bright), second.shape[1], *bright.shape[2:]), complex)
             terms[name][:, :1] = bright
         for shape in (np.s_[:, i : i + 1] for i in range(1, second.shape[1])):
-            joint, windows = self._joint(intensity[shape], self._noise, inverse, count, _NARROW)
+            joint, windows = self._joint(self._sky, intensity[shape], inverse, count, _NARROW)
             solved = joint.solve([intensity[shape], second[shape] * _each(inverse)])
             terms["ε"][shape] = joint.predict(solved, Moment(2, SHAPE["ε"].window(windows)))
         first = self._first.copy()
         first[..., :count] -= self._leak(SHAPE, terms, "ζ*ε")
         self.offset_rad = self._fit_offset(first, count)
-        self.shape_terms, self.polarized_terms = terms, self._polarized_terms(count, inverse)
+        self.shape_terms, self.polarized_terms = terms, self._polarized_terms(count)
 
     def fit_sidelobes(self, count: int) -> None:
         """Fit `lobes`, if the rings cover the whole sky. A lobe sees far from its ring."""
@@ -147,7 +141,7 @@ class BeamModel:
         )
         value, _ = self._regress([coarse, guess, lever], 2 * count)
         inverse = _inverse(value)[self._side]
-        joint, windows = self._joint(intensity, self._noise, inverse, count, _WIDE)
+        joint, windows = self._joint(self._sky, intensity, inverse, count, _WIDE)
         a, b = (second * _each(self._side == side) for side in (0, 1))
         columns = [intensity, *[0 * intensity] * 4], [0 * a, a, 1j * a, b, 1j * b]
         solved = joint.solve([np.hstack(parts) for parts in columns])
@@ -166,23 +160,25 @@ class BeamModel:
         shares = np.r_[1, _inverse(value).view(float)][:, None]
         return _predict(joint, [x @ shares for x in solved], SHAPE, windows)
 
-    def _polarized_terms(self, count: int, inverse: Complexes) -> Templates:
-        sky = MeasuredSky(self._scans, "Q")
+    def _polarized_terms(self, count: int) -> Templates:
+        sky = MeasuredSky(self._scans, self._setup, "Q")
         self.shapes["Q"] = sky.shapes
+        is_open = np.array([[port in plan.sky_ports for port in PORTS] for plan in sky.plans])
+        inverse = _inverse(is_open @ self.ellipticity[0] / is_open.sum(axis=1))
         top = polar_modes(count, self._spins)
         second, fourth = sky.modes(2, top), sky.modes(4, top) * _each(inverse)
-        noise, found = sky.noise / self._spins, []
+        found = []
         for i in range(len(sky.shapes)):
             data = [second[:, i : i + 1], fourth[:, i : i + 1]]
             size = _NARROW if i else _WIDE
-            joint, windows = self._joint(data[0], noise, inverse, count, size, polarized=True)
+            joint, windows = self._joint(sky, data[0], inverse, count, size, polarized=True)
             found.append(_predict(joint, joint.solve(data), POLARIZED, windows))
         return {name: np.hstack([terms[name] for terms in found]) for name in POLARIZED}
 
     def _joint(
         self,
+        measured: MeasuredSky,
         modes: Complexes,
-        noise: Floats,
         inverse: Complexes,
         count: int,
         size: tuple[int, int],
@@ -191,7 +187,8 @@ class BeamModel:
     ) -> tuple[RingFilter, Windows]:
         """Return the filter that reads the sky's own moment, and its leak times `inverse`."""
         parts = 2 if polarized else 1
-        power = self._power_spectrum(modes, parts * noise) / parts
+        noise = parts * measured.noise / (2 * self._spins)
+        power = self._power_spectrum(measured, modes, parts * noise) / parts
         scale = np.clip(abs(inverse), 1 / _MOST_ELLIPTICITY, 1e6)
         windows = Windows(self._radius_rad, power.size - 1, float(np.mean(1 / scale)))
         if polarized:
@@ -202,10 +199,11 @@ class BeamModel:
         moments = [moment._replace(polar_modes=top) for moment in moments]
         noise = np.array([noise, noise * scale**2 * 2 / parts])
         sky = RingSky(power, count, polarized=polarized, polar_modes=top)
-        return RingFilter(sky, self._mission, self._indices, moments, noise, *size), windows
+        scans = np.array([plan.index for plan in measured.plans])
+        return RingFilter(sky, self._mission, scans, moments, noise, *size), windows
 
-    def _power_spectrum(self, modes: Complexes, noise: Floats) -> Floats:
-        cold = self._sky.cold
+    def _power_spectrum(self, measured: MeasuredSky, modes: Complexes, noise: Floats) -> Floats:
+        cold = measured.cold
         x = np.arange(min(self._spins, 2 * _MOST_MODES)) * self._radius_rad
         # About the square of the tophat's window 2 J₁(x)/x, averaged over its zeros.
         envelope = 1 / (1 + x**2 / 4 + np.pi * x**4 / (4 * x + 16))
@@ -227,7 +225,7 @@ class BeamModel:
     def _regress(self, series: Sequence[NDArray[Any]], top: float) -> Estimate:
         """Return each side's factor, from the first spectral shape."""
         points = 2 * series[0].shape[-1]
-        patch = patches(np.array([plan.longitude_rad for plan in self._scans]), points)
+        patch = patches(np.array([plan.longitude_rad for plan in self._sky.plans]), points)
         sides = [self._sky.cold & (self._side == side) for side in (0, 1)]
         values = to_points(np.array([modes[:, 0] for modes in series]), points)
         value, error = np.transpose([regress(values[:, rows], patch[rows], top) for rows in sides])

@@ -21,6 +21,7 @@ from pixiefw.api import (
     Floats,
     IteratedCorrection,
     Measurement,
+    Port,
     Ring,
     ScanPlan,
     Setup,
@@ -83,6 +84,11 @@ class BeamOffsetFit(IteratedCorrection):
         """Return neighbouring rings on a sky that they resolve."""
         return {"mission": {"mode": "distortion"}, "source": {"lmax": 3}}
 
+    @property
+    def needs_stowed_scans(self) -> bool:
+        """With `ellipticity`, since they measure Q and U twice as well."""
+        return self.ellipticity
+
     def check(self, setup: Setup) -> None:
         """Refuse a schedule that does not show each beam alone."""
         if len(set(setup.mission.calibrator_ports)) < 2:
@@ -101,17 +107,20 @@ class BeamOffsetFit(IteratedCorrection):
     def measure(self, ring: Ring, fit: Fit | None) -> Measurement:
         """Return the ring's first moments, without this correction."""
         # Until the other fits have settled, the rings differ by more than their sky does.
-        if ring.plan.mode != "distortion" or _passes(fit) + 1 < self.iterations:
+        stowed = ring.plan.mode != "distortion"
+        if _passes(fit) + 1 < self.iterations or (stowed and not self.needs_stowed_scans):
             return {}
-        weights = ring.detector_weights * ring.intensity_sign[:, None]
-        moments = {"I0": ring.moment(0, weights).real}
         # Only this demodulation gives the moments the same spectral shapes, lines included.
-        exact = ring.exact()
-        moments["I1"] = exact.moment(1, weights).real
+        exact, moments = ring.exact(), {}
+        wanted = {("Q", 2), ("Q", 4)} if self.ellipticity else set()
+        if not stowed:
+            weights = ring.detector_weights * ring.intensity_sign[:, None]
+            moments = {"I0": ring.moment(0, weights).real, "I1": exact.moment(1, weights).real}
+            wanted |= {("I", m) for m in SIDELOBE_MOMENTS[1:] if self.sidelobes}
+            wanted |= {("I", 2)} if self.ellipticity else set()
         count = self._modes(ring.setup)
         top = polar_modes(count, ring.setup.mission.spins_per_scan)
-        wanted = [("I", m) for m in SIDELOBE_MOMENTS[1:]] if self.sidelobes else []
-        for stokes, m in sorted({*wanted, *[("I", 2), ("Q", 2), ("Q", 4)] * self.ellipticity}):
+        for stokes, m in sorted(wanted):
             # Unequal weights would mix I and Q.
             equal = _signs(ring, stokes) / 4
             modes = top if stokes == "Q" or m == 2 else count
@@ -143,8 +152,7 @@ class BeamOffsetFit(IteratedCorrection):
             found["sidelobes_removed"] = model.lobes is not None
             if model.lobes is not None:
                 found["_lobes"] = ("side", "_n", "_place", "_I", "_wave", "_mode"), model.lobes
-        fine = model.fine_gradient(with_sidelobes=self.sidelobes)
-        found["_fine"] = ("_place", "_I", "_wave", "_fine_mode"), fine
+        found["_fine"] = ("_place", "_I", "_wave", "_fine_mode"), model.fine_gradient()
         found["_places"] = "_place", model.places
         for stokes, shapes in model.shapes.items():
             found[f"_{stokes}_shapes"] = (f"_{stokes}", "_channel"), shapes
@@ -176,17 +184,32 @@ def _models(
     """
     if fit is None or "_offset" not in fit:
         return
-    mission, plan = ring.setup.mission, ring.plan
-    turns, place = divmod(plan.index, mission.scans_per_orbit // 2)
+    given = [np.asarray(fit[f"_{stokes}_shapes"]) for stokes in "IQ" if f"_{stokes}_shapes" in fit]
+    resampled = ring.channels.resample(np.concatenate(given), Channels(ring.setup, "distortion"))
+    shapes = dict(zip("IQ", np.split(resampled, [len(given[0])]), strict=True))
+    # Stowed, the two sides' leaks of I nearly cancel, so a small imbalance between them matters.
+    sides = [_leaks(ring.plan, ring.setup, fit, port) for port in ring.plan.sky_ports]
+    for stokes, m in sides[0]:
+        modes = np.concatenate([side[stokes, m] for side in sides])
+        if points := 2 * modes.shape[-1] if only is None else only.get(f"{stokes}{m}"):
+            values = to_points(modes[..., : points // 2], points).T
+            planes = np.array([values.real, -values.imag][: 2 if m else 1])
+            spectra = _widened(shapes[stokes], ring.setup, m)
+            yield stokes, m, planes @ np.concatenate(ring.port_gain[:, None] * spectra)
+
+
+def _leaks(plan: ScanPlan, setup: Setup, fit: Fit, port: Port) -> dict[tuple[str, int], Complexes]:
+    """Return what one side leaks into each moment of "I" and "Q", as (shape, cos or sin, k)."""
+    side = PORTS.index(port)
+    turns, place = divmod(plan.index, setup.mission.scans_per_orbit // 2)
     row = np.searchsorted(np.asarray(fit["_places"]), place)
-    offset_rad = np.asarray(fit["offset_arcsec"]) @ [1, 1j] * constants.arcsec
-    ellipticity = np.asarray(fit["ellipticity"]) @ [1, 1j] if "_shape" in fit else 0 * offset_rad
-    is_open = np.array([port in plan.sky_ports for port in PORTS])
-    signs = {"I": is_open * [plan.sky_sign, -plan.sky_sign], "Q": is_open}
+    offset_rad = np.asarray(fit["offset_arcsec"])[side] @ [1, 1j] * constants.arcsec
+    ellipticity = np.asarray(fit["ellipticity"])[side] @ [1, 1j] if "_shape" in fit else 0j
+    signs = {"I": plan.sky_sign * (-1) ** side, "Q": 1}
     # This term is of first order in the map, so an offset that may be noise would spoil that.
-    clear = abs(offset_rad) > 3 * np.asarray(fit["offset_arcsec_error"])[:, 0] * constants.arcsec
+    clear = abs(offset_rad) > 3 * np.asarray(fit["offset_arcsec_error"])[side, 0] * constants.arcsec
     fine = turn_signs(1, turns)[:, None] * np.asarray(fit["_fine"])[row]
-    fine = signs["I"] @ (clear * offset_rad) * fine
+    fine = signs["I"] * clear * offset_rad * fine
     sums = {
         ("I", 0): folded(fine, plan.spin_direction),
         ("I", 2): folded_up(fine, plan.spin_direction),
@@ -195,22 +218,15 @@ def _models(
     for name in (name for name in _GROUPS if name in fit):
         stokes, terms = _GROUPS[name]
         for term, modes in zip(terms.values(), np.asarray(fit[name])[:, row], strict=True):
-            size = signs[stokes] @ term.size(offset_rad, ellipticity)
+            size = signs[stokes] * term.size(offset_rad, np.asarray(ellipticity))
             parts.append((stokes, term.n, size * modes))
     if "_lobes" in fit:
-        lobes = np.tensordot(signs["I"], np.asarray(fit["_lobes"])[:, :, row], 1)
+        lobes = signs["I"] * np.asarray(fit["_lobes"])[side, :, row]
         parts += [("I", n, modes) for n, modes in zip(SIDELOBE_MOMENTS, lobes, strict=True)]
     for stokes, m, modes in parts:
         total = sums.setdefault((stokes, m), np.zeros(modes.shape, complex))
         total[..., : modes.shape[-1]] += turn_signs(m, turns)[:, None] * modes
-    given = [np.asarray(fit[f"_{stokes}_shapes"]) for stokes in "IQ" if f"_{stokes}_shapes" in fit]
-    resampled = ring.channels.resample(np.concatenate(given), Channels(ring.setup, "distortion"))
-    shapes = dict(zip("IQ", np.split(resampled, [len(given[0])]), strict=True))
-    for (stokes, m), modes in sums.items():
-        if points := 2 * modes.shape[-1] if only is None else only.get(f"{stokes}{m}"):
-            values = to_points(modes[..., : points // 2], points).T
-            planes = np.array([values.real, -values.imag][: 2 if m else 1])
-            yield stokes, m, planes @ _widened(shapes[stokes], ring.setup, m)
+    return sums
 
 
 def _widened(shapes: Floats, setup: Setup, m: int) -> Floats:

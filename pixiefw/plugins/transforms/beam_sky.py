@@ -6,11 +6,13 @@ import numpy as np
 from scipy import linalg
 
 from pixiefw.api import (
+    Channels,
     Complexes,
     Floats,
     Measurement,
     Ring,
     ScanPlan,
+    Setup,
     channel_weights,
     noise_variance,
 )
@@ -63,13 +65,16 @@ def _strongest(covariance: Floats, weights: Floats) -> tuple[Floats, Floats]:
 
 
 class MeasuredSky:
-    """The compressed scans of "I" or "Q", in spectral shapes that all of them share."""
+    """The compressed scans of "I" or "Q", in spectral shapes that all of them share.
 
-    def __init__(self, scans: Mapping[ScanPlan, Measurement], stokes: str) -> None:
-        self._scans, self._stokes = list(scans.values()), stokes
-        self.cold = np.array([not plan.warm for plan in scans])
-        cold = [scan for plan, scan in scans.items() if not plan.warm]
-        shapes_key = f"{stokes} shapes"
+    The shapes come from the scans with the calibrator in, which have the finer channels. If some
+    scans are stowed and hold this sum, they alone are read, since their noise is far lower.
+    """
+
+    def __init__(self, scans: Mapping[ScanPlan, Measurement], setup: Setup, stokes: str) -> None:
+        self._stokes, shapes_key = stokes, f"{stokes} shapes"
+        scans = {plan: scan for plan, scan in scans.items() if shapes_key in scan}
+        cold = [scan for plan, scan in scans.items() if plan.calibrator_port and not plan.warm]
         covariance, steps = (
             sum(
                 s[shapes_key].T @ np.cov(np.diff(s[_SKY[stokes]], order)).real @ s[shapes_key]
@@ -85,11 +90,21 @@ class MeasuredSky:
         turn = np.linalg.eigh(project.T @ steps @ project)[1][:, ::-1]
         self.shapes: Floats = turn.T @ shapes[:count]
         """(shape, channel) in Jy/sr. The first has the steepest gradients, and so leaks most."""
-        self._turns = [(scan[shapes_key] @ project @ turn).T for scan in self._scans]
+        project = project @ turn
+        if stowed := {plan: scan for plan, scan in scans.items() if not plan.calibrator_port}:
+            scans, weights = stowed, np.median([s["weights"] for s in stowed.values()], axis=0)
+            channels = Channels(setup, "polarization")
+            both_ports = 2 * channels.resample(self.shapes, Channels(setup, "distortion"))
+            project = _least_squares(both_ports, weights)
+        self.plans, self._scans = list(scans), list(scans.values())
+        """Of the scans that are read."""
+        self.cold = np.array([not plan.warm for plan in scans])
+        self._turns = [(scan[shapes_key] @ project).T for scan in self._scans]
         pairs = zip(self._turns, self._scans, strict=True)
         draws = np.array([scan[f"{stokes} noise"] @ turn[0] for turn, scan in pairs])
-        # The shapes are scaled to the usual noise, so this limit holds only if there is none.
-        self.noise: Floats = np.maximum(np.median(draws**2, axis=1) / _MEDIAN_SQUARE, 0.5)
+        # This limit holds only if there is no noise.
+        least = np.sum(project[weights > 0, 0] ** 2 / weights[weights > 0]) / 2
+        self.noise: Floats = np.maximum(np.median(draws**2, axis=1) / _MEDIAN_SQUARE, least)
         """The variance of one spin of moment 0, in each scan."""
         self.noise[~self.cold] *= _WARM_DRIFT
 
@@ -98,6 +113,12 @@ class MeasuredSky:
         pairs = zip(self._turns, self._scans, strict=True)
         key = f"{self._stokes}{n}"
         return to_modes(np.array([turn @ scan[key] for turn, scan in pairs]), count)
+
+
+def _least_squares(shapes: Floats, weights: Floats) -> Floats:
+    """Return the (channel, shape) weights that measure the amplitudes of these shapes."""
+    root = np.sqrt(weights)
+    return np.asarray(root[:, None] * np.linalg.pinv(shapes * root))
 
 
 def power_spectrum(modes: Complexes, noise: float, envelope: Floats) -> Floats:

@@ -23,6 +23,10 @@ _NOISE = 1e-2
 """Over their variance."""
 _POLAR_CAP = 0.02
 """Within about this sine of a pole, the slope across the rings is given up."""
+_LOWEST_SHARE = 1 / 6
+"""Of the modes of moment 1, those that a sidelobe can fill: for the true scans, below 32."""
+_MARGIN = 2.0
+"""The sky may give those modes this many times the power of the next ones."""
 
 
 def folded(modes: Complexes, spin_direction: Ints | int) -> Complexes:
@@ -49,6 +53,7 @@ def fine_gradient(mission: Mission, scans: Ints, places: Ints, first: Complexes)
     np.add.at(rings, each, folded(first, directions).real * turn_signs(0, turns)[:, None, :, None])
     rings /= np.bincount(each)[:, None, None, None]
     rings[..., 0] = 0  # it holds all that is locked to the spin
+    rings *= _sky_share(np.mean(rings**2, axis=(0, 2)))[:, None]
     # The same circles, half an orbit earlier and later, are scanned the other way round.
     around, turned = np.r_[seen - half, seen, seen + half], rings * turn_signs(0, 1)[:, None]
     rings = np.concatenate([turned, rings, turned])
@@ -63,6 +68,19 @@ def fine_gradient(mission: Mission, scans: Ints, places: Ints, first: Complexes)
     level, slope = values[:, :, :, ::-1] * [[1], [-1]]
     along = (spins - np.arange(first.shape[-1])) * level
     return np.asarray(along - 1j * wavenumber * slope @ _over_sine(np.mean(along**2, (0, 1, 2))))
+
+
+def _sky_share(power: Floats) -> Floats:
+    """Return the share of each (shape, k) mode of moment 1 that is taken for the finest sky.
+
+    The lowest modes hold the finest scales of all, which the beam makes the faintest. What they
+    have beyond the power of the next modes is therefore another leak, such as a sidelobe's.
+    """
+    lowest = int(np.ceil(_LOWEST_SHARE * power.shape[1]))
+    most = _MARGIN * power[:, lowest : 2 * lowest].mean(axis=1, keepdims=True)
+    share = most / np.maximum(power, most + 1e-300)
+    share[:, lowest:] = 1
+    return np.asarray(share)
 
 
 def _value_and_slope(at: Floats) -> Floats:
