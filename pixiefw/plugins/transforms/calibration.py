@@ -48,6 +48,8 @@ _BLOCK_SAMPLES = 2**15
 _PAD = 16
 """Between the rows. The transform reads several at once, and a stride of 2ⁿ bytes makes them
 compete for the same lines of the cache."""
+_SIDEBAND_POINTS = 64
+"""Around a ring. The sidebands reach only the null tests, which see no more by default."""
 
 
 class Calibration(JointCorrection, Regression):
@@ -66,7 +68,8 @@ class Calibration(JointCorrection, Regression):
     `fits/calibration` holds, each with its `_error`, relative to `[instrument]`:
     `throughput` (εM of each detector), `transmission` (M, their mean), `efficiency` (ε),
     `imbalance` (D/M), `imbalance_double_difference`, `offset` (A − B in Jy/sr), and
-    `gain` (the calibrator's signal in each cycle).
+    `gain` (the calibrator's signal in each cycle). These are measurements, with all the terms.
+    `throughput_applied`, `imbalance_applied` and `drift_applied` are what corrected the data.
     """
 
     name = "calibration"
@@ -79,7 +82,11 @@ class Calibration(JointCorrection, Regression):
         900.0, description="The highest frequency of the fit of M and D."
     )
     gain_rms: float = Field(
-        0.0, ge=0, le=0.1, description="Known rms drift of a gain between scans, for the errors."
+        0.0,
+        ge=0,
+        le=0.1,
+        description="Known rms drift of a gain between scans. It adds to the errors, and limits "
+        "the drift that is applied. Default: unknown.",
     )
     thermometer_error_k: NonNegativeFloat = Field(
         0.0, description="Known accuracy of the calibrator's thermometer, for the errors."
@@ -152,6 +159,10 @@ class Calibration(JointCorrection, Regression):
         """Divide by the drift, and subtract what the unequal sides show of the blackbodies."""
         if fit is not None:
             ring.gain *= _drift(ring, fit)
+            sides, ghz = self._sides(ring.setup, fit), ring.channels.frequency_ghz
+            each = [sides.of_port(port, ghz) for port in ring.plan.sky_ports]
+            ring.port_gain *= np.array(each) / (common := sides.of_sky(ring.plan, ghz))
+            _subtract_sidebands(ring, common)
             ring.subtract(0, ring.intensity_sign, self._subtracted(ring, fit))
 
     def measure(self, ring: Ring, fit: Fit | None) -> Measurement:
@@ -183,11 +194,12 @@ class Calibration(JointCorrection, Regression):
         data, _ = self._gather(scans, setup, fit, warm=True)
         weights = bands(channels, self.top_ghz)
         common_rms = self.gain_rms / np.sqrt(len(setup.instrument.detectors))
-        sides, covariance = fit_sides(
+        sides, measured, covariance = fit_sides(
             data, self._sides(setup, fit), weights, common_rms, self.thermometer_error_k
         )
         fit = fit.assign(
             _sides=(("_kind", "power"), sides.terms),
+            _measured_sides=(("_kind", "power"), measured),
             _sides_covariance=(("_term", "_other_term"), covariance),
         )
         fit = self.solve_couplings(scans, setup, fit)
@@ -201,7 +213,9 @@ class Calibration(JointCorrection, Regression):
         )
         series = (data.corrected(sides)[0] - offset[:, None]) @ project
         lever = (data.spectra @ project).mean(axis=1)
-        cycles, drift, applied = fit_drift(data, series, lever, float(variance @ project**2))
+        rms = project * np.sqrt(variance)
+        noise = float(rms @ channels.correlation() @ rms)
+        cycles, drift, applied = fit_drift(data, series, lever, noise, self.gain_rms)
         ghz = channels.frequency_ghz
         mean = (sides.of_port("A", ghz) + sides.of_port("B", ghz)) / 2
         level = self._efficiency(setup, fit, ghz) * mean @ (project * slope)
@@ -243,7 +257,8 @@ class Calibration(JointCorrection, Regression):
         def error(covariance: Floats, rows: Floats) -> Floats:
             return np.asarray(np.sqrt(abs(np.sum(rows @ covariance * rows, axis=-1))))
 
-        m, d = np.asarray(fit["_sides"]) @ terms.T
+        m, d = np.asarray(fit["_measured_sides"]) @ terms.T
+        applied_m, applied_d = np.asarray(fit["_sides"]) @ terms.T
         covariance = np.asarray(fit["_sides_covariance"])
         m_error, d_error = (
             error(covariance[s, s], terms) for s in (slice(size), slice(size, None))
@@ -257,9 +272,8 @@ class Calibration(JointCorrection, Regression):
         common, imbalance = np.exp(m) * np.cosh(d), np.tanh(d)
         offset_error, double, double_error = np.asarray(fit["_left"])
         known = sum(setup.instrument.transmission.values())
-        offset = np.asarray(fit["_offset_distortion"]) + known * imbalance * channels.response(
-            blackbody
-        )
+        applied = np.tanh(applied_d)
+        offset = fit["_offset_distortion"].values + known * applied * channels.response(blackbody)
         slope = np.where(
             bands(channels, self.top_ghz).any(axis=1), channels.response(blackbody_slope), np.nan
         )
@@ -267,13 +281,15 @@ class Calibration(JointCorrection, Regression):
         return fit.assign(
             throughput=(each, efficiency * common),
             throughput_error=(each, efficiency * common * np.hypot(m_error, ratio_error)),
+            throughput_applied=(each, efficiency * np.exp(applied_m) * np.cosh(applied_d)),
             transmission=("frequency", common * mean),
             transmission_error=("frequency", common * mean * m_error),
             efficiency=(each, efficiency / mean),
             efficiency_error=(each, efficiency / mean * ratio_error),
             imbalance=("frequency", imbalance),
             imbalance_error=("frequency", d_error),
-            imbalance_double_difference=("frequency", imbalance - double / slope),
+            imbalance_applied=("frequency", applied),
+            imbalance_double_difference=("frequency", applied - double / slope),
             imbalance_double_difference_error=("frequency", double_error / abs(slope)),
             offset=(each, np.tile(offset, (len(detectors), 1)), in_jy),
             offset_error=(each, np.tile(offset_error, (len(detectors), 1)), in_jy),
@@ -308,6 +324,23 @@ class Calibration(JointCorrection, Regression):
         spectra /= self._efficiency(setup, fit, setup.frequency_ghz("distortion"))
         data = MeanSpectra(setup, list(own), spectra, known, calibrator_k, covariance)
         return data, variance.mean(axis=0)
+
+
+def _subtract_sidebands(ring: Ring, gain: Floats) -> None:
+    """Remove what dividing each stroke by a sloping gain G makes of Q and U.
+
+    With M strokes in a spin, they turn by δ = 2/M cycles within a stroke. That splits each
+    frequency into two that lie δ channels to either side, and those are divided by different
+    gains. The sign follows the stroke's direction, so the error is in moment M/2 − 2:
+
+        C = −iδ (G′/G) Q,      S = +iδ (G′/G) U
+    """
+    mission = ring.setup.mission
+    points = min(mission.spins_per_scan, _SIDEBAND_POINTS)
+    q, u = ring.moment(2, ring.polarization_weights, points).real
+    factor = -2j / mission.strokes_per_spin * np.gradient(np.log(gain))
+    signs = ring.polarization_sign * len(ring.plan.sky_ports)
+    ring.subtract(mission.strokes_per_spin // 2 - 2, signs, factor * np.array([q, -u]))
 
 
 @kernel

@@ -10,6 +10,8 @@ SIDE, SIDE_LEVER = 1, 3
 _CHANCE = 1e-4
 """A drift is applied only if noise would mimic it less often than this."""
 _CYCLES_PER_BLOCK = 32
+_SLOW_DRIFT = 3.0
+"""A 1/f drift over a mission stays within this many times its rms between scans."""
 
 
 def cycle_design(data: MeanSpectra) -> Floats:
@@ -27,13 +29,14 @@ def fit_cycle(data: MeanSpectra, sky: Floats, variance: Floats) -> SkyFit:
 
 
 def fit_drift(
-    data: MeanSpectra, series: Floats, lever: Floats, variance: float
+    data: MeanSpectra, series: Floats, lever: Floats, variance: float, known_rms: float
 ) -> tuple[Floats, Floats, Floats]:
     """Return the cycles, the change of gain in each, and how much of it to apply.
 
     `series` is (scan, detector), and `lever` is what a change of 1 would add to it. The change
     is (value or error, the mean and then each detector minus it, cycle). The sky is in the
-    detectors' mean alone, so their differences are free of it.
+    detectors' mean alone, so their differences are free of it. A `known_rms` above zero limits
+    what is applied: a far larger change is some other error, which the lever has magnified.
     """
     mission, count = data.setup.mission, series.shape[1]
     mean = series.mean(axis=1, keepdims=True)
@@ -49,7 +52,8 @@ def fit_drift(
         design = np.hstack(
             [(cycle_of[rows, None] == cycles[block]) * lever[rows, None], steady[rows]]
         )
-        found = fit_with_sky(data.angle_rad[rows], design, parts[rows], noise)
+        # The fit takes a quarter of this as the least. Few scans can scatter less than their noise.
+        found = fit_with_sky(data.angle_rad[rows], design, parts[rows], 4 * noise)
         drift[..., block] = found.value[: block.size].T, found.error[: block.size].T
     applied = np.zeros_like(drift[0])
     freedom = len(data.plans) - cycles.size - steady.shape[1]
@@ -60,5 +64,6 @@ def fit_drift(
         ratio = np.mean((value / np.maximum(error, 1e-300)) ** 2)
         if special.fdtrc(value.size, freedom, ratio) < _CHANCE:
             power = max(np.mean(value**2 - error**2), 0)
+            power = min(power, (_SLOW_DRIFT * known_rms) ** 2 or np.inf)
             applied[part] = value * power / np.maximum(power + error**2, 1e-300)
     return cycles, drift, applied[0] + applied[1:]

@@ -129,12 +129,11 @@ class MeanSpectra(NamedTuple):
 
 def fit_sides(
     data: MeanSpectra, start: Sides, weights: Floats, gain_rms: float, thermometer_k: float
-) -> tuple[Sides, Floats]:
-    """Return the sides, and the covariance of their flattened terms.
+) -> tuple[Sides, Floats, Floats]:
+    """Return the sides to apply, the best values of all the terms, and their flat covariance.
 
-    Terms beyond the constants are kept only if they stand out. Noise in them would be carried
-    from where the calibrator is bright to where only the dust is. The covariance is that of all
-    the terms, so it allows for those that were too small to see.
+    Terms beyond the constants are applied only if they stand out. Noise in them would be carried
+    from where the calibrator is bright to where only the dust is.
     """
     sides, shape = start, start.terms.shape
     for _ in range(_STEPS):
@@ -154,7 +153,8 @@ def fit_sides(
         change, sides = (terms - sides.terms).ravel(), Sides(data.setup, terms)
         if change @ normal @ change < 1:
             break
-    return sides, np.asarray(np.linalg.inv(normal_and_prior), float)
+    covariance = np.asarray(np.linalg.inv(normal_and_prior), float)
+    return sides, np.reshape(covariance @ target, shape), covariance
 
 
 def _normal_equations(
