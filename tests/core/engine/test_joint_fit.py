@@ -99,8 +99,10 @@ def test_a_fit_that_has_not_converged_says_so(monkeypatch):
 
 def test_the_flight_simulates_little_more_than_one_pass():
     config = pixiefw.load_config("flight")
-    schedule = Job(config, {}).schedule
-    assert list(map(len, schedule.passes)) == [12, 64, 460, 3424]
+    assert list(map(len, Job(config, {}).schedule.passes)) == [12, 64, 856, 3424]
+    # Only the ellipticity needs the stowed scans.
+    without = config.model_copy(update={"transforms": config.transforms[:-1]})
+    assert list(map(len, Job(without, {}).schedule.passes)) == [12, 64, 460, 3424]
 
 
 @pytest.fixture(scope="module")

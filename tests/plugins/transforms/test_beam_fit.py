@@ -9,6 +9,7 @@ from scipy import special
 
 import pixiefw
 from pixiefw.api import Channels, ConfigError, Setup, Spectrum
+from pixiefw.plugins.transforms import beam_spill
 from pixiefw.plugins.transforms.beam_offset_fit import _widened
 from pixiefw.plugins.transforms.beam_spill import folded, folded_up
 from pixiefw.plugins.transforms.ring_filter import Moment, RingSky, ring_rad, to_modes, to_points
@@ -30,15 +31,15 @@ def mission(scans, **changes):
     } | changes
 
 
-def fly(effects, fit, scans=24, component="dust", **changes):
+def fly(effects, fit, scans=24, component="dust", nep=2e-18, steps=(), instrument=(), **changes):
     """Return the results for a sky seen by a wide beam, whose window vanishes at ℓ = 29."""
     config = tiny(
         source={"lmax": 40, "components": [{"type": component}]},
-        effects=[*effects, {"type": "white_noise", "nep_w_rthz": 2e-18}],
-        transforms=[{"type": "baseline_removal"}, *([fit] if fit else [])],
+        effects=[*effects, {"type": "white_noise", "nep_w_rthz": nep}],
+        transforms=[{"type": "baseline_removal"}, *steps, *([fit] if fit else [])],
         jackknives=[{"type": name, "nside": 2, "bands": 2} for name in ("x_y", "spin_dipole")],
     )
-    config["instrument"] = config["instrument"] | {"beam_diameter_deg": 15}
+    config["instrument"] = config["instrument"] | {"beam_diameter_deg": 15} | dict(instrument)
     return pixiefw.run(config | {"mission": mission(scans, **changes)}, workers=1)
 
 
@@ -126,6 +127,17 @@ def test_it_takes_the_leaks_from_both_modes(strip, name, mode):
     assert after < (0.2 if name == "L m=0" else 0.03) * before
 
 
+def test_the_templates_of_q_and_u_add_little_noise_to_the_stowed_scans():
+    """They are twice as sensitive, so templates from the other scans would double their noise."""
+    quiet, corrected = fly([], None, nep=1e-18), fly([SHAPE], FIT, nep=1e-18)
+    before, after, noise = (
+        rms(null(results, "L m=0", "polarization"))
+        for results in (fly([SHAPE], None, nep=1e-18), corrected, quiet)
+    )
+    assert before > 5 * noise
+    assert after < 1.5 * noise
+
+
 def test_a_line_gives_the_same_ellipticity_and_is_removed_in_its_wider_shape():
     fit = fly([OFFSET, SHAPE], FIT, component="co")["fits/beam_offset_fit"]
     np.testing.assert_allclose(fit.ellipticity.sel(direction="midline"), 0.07, rtol=0.005)
@@ -205,8 +217,8 @@ def test_scales_finer_than_a_spin_are_kept_out_of_the_map(scans, spins, left):
     assert (after - true).std() < left * (before - true).std()
 
 
-@pytest.mark.parametrize(("scans", "left"), [(24, 0.6), (128, 0.02)])
-def test_a_sidelobe_is_not_taken_for_the_finest_scales(scans, left):
+@pytest.mark.parametrize(("scans", "sidelobes", "left"), [(24, False, 0.6), (128, True, 0.02)])
+def test_a_sidelobe_is_not_taken_for_the_finest_scales(scans, sidelobes, left, monkeypatch):
     """128 scans cover the sky. In 24 the lobe cannot be fitted, and only its lowest modes fade."""
     config = tiny(
         source={"lmax": 20, "components": [{"type": "dust"}]},
@@ -214,16 +226,34 @@ def test_a_sidelobe_is_not_taken_for_the_finest_scales(scans, left):
         mission=mission(scans, mode="distortion"),
         map={"nside": 8},
     )
+
+    def mapped(effects, *fits):
+        results = pixiefw.run(config | {"effects": effects, "transforms": fits})
+        return results["sky/distortion"].I[20]
+
     fit = {"type": "beam_offset_fit", "iterations": 1}
-    true, blind, warned = (
-        pixiefw.run(config | {"effects": effects, "transforms": fits})["sky/distortion"].I[20]
-        for effects, fits in (
-            ([LOBE], []),
-            ([OFFSET, LOBE], [fit]),
-            ([OFFSET, LOBE], [fit | {"sidelobes": True, "ring_modes": 24}]),
-        )
+    true = mapped([LOBE])
+    found = mapped([OFFSET, LOBE], fit | {"sidelobes": sidelobes, "ring_modes": 24})
+    monkeypatch.setattr(beam_spill, "_sky_share", np.ones_like)
+    assert (found - true).std() < left * (mapped([OFFSET, LOBE], fit) - true).std()
+
+
+def test_without_a_sidelobe_the_finest_scales_are_all_kept():
+    power = np.random.default_rng(0).chisquare(40, (2, 192)) * np.exp(np.arange(192) / 100)
+    assert (beam_spill._sky_share(power) == 1).all()
+
+
+@pytest.mark.parametrize("known", [True, False])
+def test_unequal_sides_leak_their_common_ellipticity_into_stowed_scans(known):
+    shape = SHAPE | {"differential": 0.0}
+    sides = {"type": "efficiency", "detectors": {}, "sides": {"A": 0.02, "B": -0.02}}
+    changes = {"instrument": {"transmission": {"A": 1.0, "B": 0.96}}} if known else {}
+    effects, steps = ([shape], []) if known else ([shape, sides], [{"type": "calibration"}])
+    before, after = (
+        rms(null(fly(effects, fit, nep=2e-19, steps=steps, **changes), "L sin 2γ", "polarization"))
+        for fit in (None, FIT)
     )
-    assert (warned - true).std() < left * (blind - true).std()
+    assert after < 0.1 * before
 
 
 def test_an_error_of_the_warm_calibrator_is_not_taken_for_sky():

@@ -3,12 +3,14 @@
 import numpy as np
 import pytest
 import reference as ref
+import xarray as xr
 from helpers import NO_SKY, WHITE, added_w, cube, observe, rms, sky_mean, tiny
 from scipy import signal
 from verdicts import differing
 
 import pixiefw
-from pixiefw.api import Injector, Stage
+from pixiefw.api import Injector, Ring, Stage
+from pixiefw.plugins.transforms.calibration import Calibration
 from pixiefw.studies.paper import missions
 from pixiefw.studies.paper.claims import calibration as claims
 
@@ -77,6 +79,27 @@ class Steps(Injector):
 
     def apply(self, scan, random):
         scan.power_w[0] *= 1 + 0.01 * np.sin(scan.plan.index // 8)
+
+
+def test_a_drift_far_above_the_known_one_is_measured_but_not_applied():
+    fit = CALIBRATION | {"gain_rms": 1e-7}
+    config = tiny(mission={"scans": 32}, source=NO_SKY, effects=[WHITE, Steps()], transforms=[fit])
+    found = pixiefw.run(config)["fits/calibration"]
+    assert found.gain[0].std() > 20 * found.gain_error[0].mean()
+    assert abs(found.drift_applied).max() < 0.01 * found.gain[0].std()
+
+
+def test_a_tilt_that_is_too_faint_to_apply_is_still_measured_within_its_error():
+    pulls, applied = [], []
+    for seed in range(8):
+        config = tiny(seed=seed, mission={"scans": 16}, source=NO_SKY, transforms=[CALIBRATION])
+        tilt = {"type": "bandpass", "detectors_per_thz": {}, "sides_per_thz": {"A": 4e-7}}
+        fit = pixiefw.run(config | {"effects": [WHITE, tilt]})["fits/calibration"]
+        true = np.tanh(2e-7 * fit.frequency[[5, 25]] / 1e3)
+        pulls.append((fit.imbalance[[5, 25]] - true) / fit.imbalance_error[[5, 25]])
+        applied.append(np.ptp(fit.imbalance_applied.values))
+    assert rms(pulls) == pytest.approx(1, abs=0.45)
+    assert not any(applied)
 
 
 def test_a_drift_is_followed_and_applied_to_stowed_scans():
@@ -243,6 +266,27 @@ def test_unequal_sides_leave_nothing_of_second_order_on_the_dust():
     true = sky_mean(cube(config))[3:60]
     found = sky_mean(cube(config | {"effects": [sides], "transforms": [fit]}))[3:60]
     assert abs(found - true).max() < 1e-7 * true.max()
+
+
+@pytest.mark.parametrize(("scan", "direction"), [(0, 1), (1, 1), (9, -1)])
+def test_a_sloping_gain_does_not_put_q_and_u_into_forward_minus_reverse(scan, direction):
+    mission = {"scans": 16, "mode": "both", "spin_reversal_orbits": 1 / 8}
+    tilt = {"type": "bandpass", "detectors_per_thz": {}, "sides_per_thz": {"A": 0.1, "B": 0.1}}
+    config = tiny(**DUSTY, mission=mission)
+    fit = xr.Dataset({"log_ratio": (("a", "b"), np.zeros((3, 3)))})
+    fit["_sides"] = ("kind", "power"), [[0, 0.12, 0], [0, 0, 0]]
+    true, observation = Ring(observe(config, scan)), observe(config | {"effects": [tilt]}, scan)
+    Calibration().correct_samples(observation, fit)
+    ring = Ring(observation)
+
+    def left():
+        own, other = (r.exact().moment(4, r.polarization_weights).imag for r in (ring, true))
+        return rms((own - other)[..., 3:25])
+
+    before = left()
+    Calibration().correct_ring(ring, fit)
+    assert ring.plan.spin_direction == direction
+    assert left() < 0.05 * before
 
 
 @pytest.mark.parametrize("kelvin", [3.0, 20.0])

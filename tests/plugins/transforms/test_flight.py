@@ -4,9 +4,12 @@ import sys
 
 import numpy as np
 import pytest
+from helpers import observe, rms
 from manual import ROOT
 
 import pixiefw
+from pixiefw.plugins.transforms.fringe_model import FringeModel
+from pixiefw.plugins.transforms.spin_locked import SpinLocked
 
 sys.path.append(str(ROOT / "benchmarks"))
 import blind
@@ -40,3 +43,23 @@ def test_the_maps_are_at_the_noise(flown):
 
 def test_the_strokes_are_symmetric_again(flown):
     assert set(pixiefw.jackknife_table(flown[-1]).status) == {"pass"}
+
+
+def test_the_cleaning_has_enough_shapes_for_the_fringes_of_all_effects():
+    """What the model misses at twice the spin goes into the hits' sizes, and from there into Q."""
+    config = blind.blind_config(3, 128, coarse=False)[0]
+    names = ("white_noise", "one_over_f", "cosmic_ray", "efficiency", "nonlinearity", "beam_shape")
+    names += ("mirror_transient", "mirror_offset", "optics_emission")
+    scan = observe(blind.noiseless(config, names) | {"source": {"lmax": 200}}, 36)
+    SpinLocked().correct_samples(scan, None)
+    sigma_w = 2e-16 * np.sqrt(128)
+    samples = ((scan.power_w[0] - scan.power_w[0, 0, 20]) / sigma_w).astype(np.float32)
+
+    def missed(shapes):
+        left = np.empty_like(samples)
+        FringeModel(samples, shapes, 20).subtract(left)
+        left[1::2] = left[1::2, ::-1]
+        wave = np.exp(4j * np.pi * np.arange(len(left)) / 12)
+        return rms(abs(wave @ left[:, 490:534])) / len(left)
+
+    assert missed(config["transforms"][0]["shapes"]) < 0.08 < 0.15 < missed(12)

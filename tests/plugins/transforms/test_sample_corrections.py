@@ -75,6 +75,45 @@ def test_a_gain_and_pickup_at_the_spin_are_removed(harmonic, phase_deg):
     assert rms(after_w) < 1e-3 * rms(before_w)
 
 
+def test_the_galaxy_in_an_elliptical_beam_is_not_taken_for_a_gain():
+    """Stowed, the unequal sides' blackbody times an error of the gain is in moment 2 of I."""
+    config = tiny(
+        mission={"mode": "polarization", "scans": 64, "spins_per_scan": 192},
+        instrument={"samples_per_stroke": 32, "passband": {"high_ghz": 2000.0}},
+        source={"components": [{"type": "dust"}], "lmax": 90},
+        effects=[{"type": "beam_shape"}, {"type": "spin_gain", "amplitude": 1e-4}],
+    )
+    config["mission"] |= {"orbit_days": 128 * 192 * 48 / 86_400, "only_scans": [*range(0, 64, 4)]}
+    config["instrument"] |= {"polarization_channel_ghz": 150.0, "distortion_channel_ghz": 150.0}
+    step, true, scans, plain = SpinLocked(harmonics=(2,)), [1e-4, 0], {}, []
+    for observation in observe(config, *config["mission"]["only_scans"]):
+        total_w = observation.power_w.mean(axis=(0, 2))
+        wave = np.exp(4j * np.pi * (np.arange(total_w.size) + 0.5) / 12)
+        plain.append(abs(2 * np.mean(total_w * wave) / total_w.mean() * np.pi / 3 - 1e-4))
+        step.correct_samples(observation, None)
+        scans[observation.plan] = {"waves": observation.notes[step.key]}
+    own = rms([np.hypot(*scan["waves"][0] - true) for scan in scans.values()])
+    fit = step.solve(scans, observation.setup, None)
+    assert own < 0.4 * rms(plain)
+    assert np.hypot(*fit.gain[0].values - true) < 0.5 * own
+    assert (abs(fit.gain[0] - true) < 4 * fit.gain_error[0]).all()
+
+
+@pytest.mark.parametrize(("scan", "applied"), [(0, 1e-3), (2, 3e-3)])
+def test_a_fitted_gain_serves_all_but_the_warm_scans(scan, applied):
+    config = tiny(source=NO_SKY, mission={"warm_calibrator_k": [5.0]})
+    true = observe(config, scan)
+    observation = observe(config | {"effects": [{"type": "spin_gain", "amplitude": 1e-3}]}, scan)
+    fit = xr.Dataset({"gain": (("harmonic", "phase"), [[3e-3, 0]])})
+    SpinLocked(harmonics=(2,)).correct_samples(observation, fit)
+    fringes, true_fringes = (
+        np.tensordot([1, 1, -1, -1], o.power_w, 1) for o in (observation, true)
+    )
+    wave = np.cos(4 * np.pi * (np.arange(fringes.size) + 0.5) / (12 * fringes.shape[1]))
+    left = true_fringes * (1e-3 - applied) * wave.reshape(fringes.shape)
+    np.testing.assert_allclose(fringes - true_fringes, left, atol=1e-4 * abs(true_fringes).max())
+
+
 @given(st.integers(1, 64), st.floats(0, 6))
 def test_a_wave_in_the_total_power_is_removed_and_the_fringes_stay(cycles, phase_rad):
     observation = observe(tiny(source=NO_SKY))
