@@ -24,6 +24,9 @@ from pixiefw.plugins.transforms.ring_filter import Moment, RingFilter, RingSky, 
 _MOST_MODES = 192
 _NARROW, _WIDE = (8, 6), (16, 12)
 """Core and margin of the windows, in rings. A zero of the tophat's window needs the wide one."""
+_BRIGHTEST_MEAN_NOISE = 1e3
+"""The calibrator's errors hardly reach the brightest shape, so its filter trusts the rings' means
+more. Near the poles their curvature from ring to ring is a large part of moment 2."""
 _MOST_ELLIPTICITY = 0.3
 _SERIES_ERROR = 1e-3
 """The share of a fitted value that the terms which are left out can change."""
@@ -195,6 +198,8 @@ class BeamModel:
             moments = [Moment(n, windows.p(n)) for n in (2, 4)]
         else:
             moments = [Moment(0, windows.i(0), real=True), Moment(2, SHAPE["ε"].window(windows))]
+            if size == _WIDE:
+                moments[0] = moments[0]._replace(mean_noise=_BRIGHTEST_MEAN_NOISE)
         top = polar_modes(count, self._spins)
         moments = [moment._replace(polar_modes=top) for moment in moments]
         noise = np.array([noise, noise * scale**2 * 2 / parts])

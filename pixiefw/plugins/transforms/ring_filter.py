@@ -37,9 +37,6 @@ from scipy import linalg, special
 from pixiefw.api import Complexes, Floats, Ints, Mission
 
 _CLASSES = tuple(product((0, 1), (0, 1)))
-_MEAN = 1e7
-"""The noise of a ring's mean over that of its other modes. It holds the calibrator's errors, and
-is hardly needed, since all rings must agree at the poles."""
 _SPILL = 3e-4
 """The noise of mode k of moment 0, over the sky's variance at ℓ = spins − k. A beam's offset puts
 a little of that multipole into moment 1, which reaches this far."""
@@ -58,6 +55,9 @@ class Moment(NamedTuple):
     """Whether only the real part exists, as in moment 0 of the intensity."""
     polar_modes: int = 0
     """Up to this mode, it is read near the poles too."""
+    mean_noise: float = 1e7
+    """If it is real, the variance of a ring's mean over that of its other modes. The mean holds
+    the calibrator's errors, and is hardly needed, since all rings must agree at the poles."""
 
 
 def ring_rad(points: int) -> Floats:
@@ -291,7 +291,7 @@ class RingFilter:
             ell = self._spins - np.arange(k.stop)[k]
             spill = _SPILL * np.interp(ell, np.arange(seen.size), seen, right=0)
             spill = spill @ self._sky.read(np.eye(ell.size), first, p, k) ** 2
-            noise[:, 0] *= _MEAN if (p, q) == (0, 0) else 1
+            noise[:, 0] *= first.mean_noise if (p, q) == (0, 0) else 1
             noise[:, : spill.size] += spill
         square = matrix.reshape(noise.size, -1)
         square.flat[:: noise.size + 1] += noise.ravel()

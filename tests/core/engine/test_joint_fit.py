@@ -101,7 +101,7 @@ def test_the_flight_simulates_little_more_than_one_pass():
     config = pixiefw.load_config("flight")
     assert list(map(len, Job(config, {}).schedule.passes)) == [12, 64, 856, 3424]
     # Only the ellipticity needs the stowed scans.
-    without = config.model_copy(update={"transforms": config.transforms[:-1]})
+    without = config.model_copy(update={"transforms": config.transforms[:-2]})
     assert list(map(len, Job(without, {}).schedule.passes)) == [12, 64, 460, 3424]
 
 

@@ -293,10 +293,11 @@ def test_the_presets_are_flight_with_a_budget():
     registry = Registry()
     flight, quick, paper = (pixiefw.load_config(name) for name in ("flight", "quick", "paper"))
     assert (paper.effects, paper.instrument) == (flight.effects, flight.instrument)
-    # These two options of the beams' fit serve the null tests, which a budget does not make.
-    *others, beams, fts = flight.transforms
+    # These options serve the null tests, which a budget does not make.
+    cleaning, spin, *others, beams, fts = flight.transforms
+    spin = spin.model_copy(update={"iterations": 0, "fit_scans": None})
     beams = beams.model_copy(update={"ellipticity": False, "sidelobes": False})
-    assert paper.transforms == (*others, beams, fts)
+    assert paper.transforms == (cleaning, spin, *others, beams, fts)
     assert quick.effects[:-1] == flight.effects[:-1]  # the last has scales that its scans miss
     assert paper.mission.model_copy(update={"days": 730.5}) == flight.mission
     for config in (quick, paper):
