@@ -205,7 +205,7 @@ if __name__ == "__main__":
     parser.add_argument("--first", type=int, default=1, help="the first seed")
     parser.add_argument("--scans", type=int, default=128)
     parser.add_argument("--coarse", action="store_true")
-    names = ["beam_offset", "beam_shape", "far_sidelobe", "gain_drift", "thermometry"]
+    names = ["beam_offset", "beam_shape", "far_sidelobe", "thermometry"]
     parser.add_argument("--without", nargs="+", default=[], choices=names, help="leave these out")
     parser.add_argument("--workers", type=int)
     parser.add_argument("--out", type=Path, required=True, help="a folder for each seed's figures")
